@@ -1,0 +1,45 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+SETTINGS := settings.ini setup.py pyproject.toml constraints.txt
+# Tests run in two processes. With more than one thread each, they slow each other many times over.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+
+.PHONY: run test lint export docs lab
+
+run: .venv/installed
+	@$(BIN)/retail-nbdev forecast $(ARGS)
+
+test: lint docs
+	$(ONE_THREAD) $(BIN)/nbdev-test --n-workers 2 --skip-folder-re '^([_.]|studies)'
+	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup
+
+lint: .venv/installed-dev
+	$(BIN)/pytest -q tests/test_export.py
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+export: .venv/installed-dev
+	$(BIN)/ruff format --quiet .
+	$(BIN)/nbdev-clean
+	$(BIN)/nbdev-export
+
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d _site/.doctrees nbs _site
+	@echo "The site is in _site/index.html"
+
+lab: .venv/installed-dev
+	$(BIN)/jupyter lab nbs
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or newer is needed: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/installed: $(SETTINGS) | $(BIN)/pip
+	$(INSTALL) .
+	@touch $@
+
+.venv/installed-dev: $(SETTINGS) | $(BIN)/pip
+	$(INSTALL) '.[dev]'
+	@touch .venv/installed $@
