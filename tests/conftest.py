@@ -1,0 +1,45 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def root():
+    return Path(__file__).parents[1]
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("RETAIL_DATA"):
+        pytest.skip("needs the Kaggle data: set RETAIL_DATA to the folder that holds walmart/ and the others")
+    return Path(os.environ["RETAIL_DATA"]).resolve()
+
+
+@pytest.fixture
+def run(tmp_path):
+    """Run a program of this environment in the test's folder."""
+
+    def run_program(*words, program="retail-nbdev", **env):
+        scripts = Path(sys.executable).parent
+        env = os.environ | {"PATH": f"{scripts}{os.pathsep}{os.environ['PATH']}"} | env
+        command = [scripts / program, *map(str, words)]
+        return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=False)
+
+    return run_program
+
+
+@pytest.fixture
+def sales():
+    """Ten weeks of daily sales of two items in two stores, as a long table."""
+    days = pd.date_range("2024-01-01", periods=70)
+    index = pd.MultiIndex.from_product([["1", "2"], ["jam", "tea"], days], names=["store", "item", "date"])
+    return index.to_frame(index=False).assign(units=np.random.default_rng(0).poisson(20, len(index)))

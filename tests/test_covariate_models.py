@@ -1,0 +1,93 @@
+"""Models that use the calendar and known-ahead columns find what was planted in them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from dateutil.easter import easter
+
+from retail_nbdev import InputError, get_model, read_sales, simulate_shop
+from retail_nbdev.data.panel import panel_from_array
+from retail_nbdev.evaluation.point_metrics import wape
+from retail_nbdev.training.anchors import Anchors
+from retail_nbdev.training.features import make_features
+from retail_nbdev.training.inputs import fit_inputs
+from retail_nbdev.training.rows import future_rows
+
+models = pytest.mark.parametrize("name", ["boosted", "auto"])
+
+
+def forecast_of(name, panel, horizon):
+    return get_model(name, budget="quick").fit(panel, horizon).predict(panel)
+
+
+def noisy(expected, series=8):
+    return np.random.default_rng(0).poisson(expected, (series, np.shape(expected)[-1]))
+
+
+@models
+@pytest.mark.parametrize(("freq", "step", "horizon"), [("D", "D", 42), ("W", "7D", 8), ("M", "MS", 4)])
+def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
+    # Easter was on 9 April in 2023, and is on 31 March in 2024.
+    dates = pd.date_range("2008-01-01" if freq == "M" else "2019-01-07", "2024-05-01", freq=step)
+    dates = dates[dates <= {"D": "2024-04-21", "W": "2024-04-22", "M": "2024-05-01"}[freq]]
+    easters = pd.to_datetime([easter(year) for year in range(dates[0].year, 2025)])
+    expected = np.full(len(dates), 100.0)
+    peak = dates.searchsorted(easters, "right") - 1
+    expected[peak] = 200
+    expected[peak - 1] = 100 if freq == "M" else 150
+    panel = panel_from_array(noisy(expected)[:, :-horizon], freq, str(dates[0]))
+    mean = forecast_of(name, panel, horizon).mean.mean(axis=0)
+    np.testing.assert_allclose(mean, expected[-horizon:], rtol=0.2)
+
+
+@models
+def test_paydays(name):
+    expected = np.where(pd.date_range("2022-01-03", periods=330).day == 25, 60, 20)
+    mean = forecast_of(name, panel_from_array(noisy(expected)[:, :300]), 30).mean.mean(axis=0)
+    np.testing.assert_allclose(mean, expected[300:], rtol=0.25)
+
+
+@models
+def test_zero_on_days_that_are_known_to_be_shut(name, sales):
+    is_open = ~sales.date.dt.day.isin([5, 8, 19])
+    rows = sales.assign(open=is_open, units=(sales.units * is_open).where(sales.date <= "2024-03-03"))
+    forecast = forecast_of(name, read_sales(rows), 7)
+    assert np.array_equal(forecast.quantile(0.99).max(axis=0) == 0, forecast.dates.day.isin([5, 8]))
+
+
+@models
+def test_useless_columns_are_dropped_with_a_note_and_do_no_harm(name):
+    rng = np.random.default_rng(1)
+    promo = (rng.random((8, 214)) < 0.2).astype(float)
+    expected = 20 * (1 + promo)
+    late = np.where((np.arange(214) < 150) | (rng.random(214) < 0.2), np.nan, rng.normal(5, 1, 214))
+    useless = {"copy": 2 * promo, "constant": np.ones(214), "drift": np.linspace(100, 130, 214), "late": late}
+    plain = forecast_of(name, panel_from_array(noisy(expected)[:, :200], promo=promo), 14)
+    cluttered = forecast_of(name, panel_from_array(noisy(expected)[:, :200], promo=promo, **useless), 14)
+    assert wape(expected[:, 200:], plain.mean) < 0.1
+    np.testing.assert_array_equal(cluttered.mean, plain.mean)
+    assert all(f'"{column}"' in " ".join(cluttered.notes) for column in useless)
+
+
+@models
+def test_a_plan_that_ends_early_is_filled_and_named(name):
+    panel = simulate_shop(stores=1, products=3, days=200, ahead=3).panel
+    model = get_model(name, budget="quick").fit(panel, 7)
+    note = next(note for note in model.predict(panel).notes if note.startswith('"promo"'))
+    assert all(part in note for part in ("Store 1 / Bread", "2023-07-24", "2023-07-27", "taken as 0"))
+    with pytest.raises(InputError, match="--future"):
+        model.predict(replace(panel, known={}))
+
+
+def test_own_lags_do_not_depend_on_other_series():
+    panel = simulate_shop(days=500).panel
+    others_changed = replace(panel, sales=np.r_[panel.sales[:1], panel.sales[1:, ::-1] * 7])
+    own = []
+    for version in (panel, others_changed):
+        matrix, names, scale = make_features(Anchors(version, 7), future_rows(panel, 7), fit_inputs(panel))
+        lags = [name.startswith(("lag", "mean of", "same weekday", "last year")) for name in names]
+        own.append((matrix[:, lags] * scale[:, None])[:7])
+    assert own[0].shape[1] > 10
+    np.testing.assert_allclose(*own, rtol=1e-5)
