@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 
 from retail_nbdev import InputError, backtest, get_model, read_sales, simulate_shop
 from retail_nbdev.core.distribution import LEVELS
@@ -30,7 +31,7 @@ def forecast_of(name, panel, horizon=HORIZON):
 
 
 def global_random_state():
-    return [random.getstate(), np.random.get_state()[1].tolist()]  # noqa: NPY002
+    return [random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()]  # noqa: NPY002
 
 
 @cache

@@ -87,6 +87,11 @@ class Forecaster(ABC):
         one_of(self.device, DEVICES, "device")
 
     @property
+    def modules(self) -> list[str]:
+        """The modules whose code decides what a fit gives."""
+        return [type(self).__module__]
+
+    @property
     def known_columns(self) -> list[str]:
         """The known-ahead columns that the fitted model reads."""
         return self._fitted().get("known", [])
@@ -125,7 +130,7 @@ class Forecaster(ABC):
             )
         if lacking := [name for name in known if name not in panel.known]:
             raise InputError(
-                f"The model needs {quoted(lacking)} known ahead. Give the values with --future, or fit it again."
+                f"The model needs {quoted(lacking)} known ahead. Pass --future, or fit it again."
             )
         forecast = _apply_rules(self._predict(panel), panel, self.state["series"])
         notes = [*self.state.get("notes", []), *forecast.notes, *_plan_notes(panel, known, forecast.dates)]
@@ -147,12 +152,13 @@ class Forecaster(ABC):
         }
 
     @classmethod
-    def from_tree(cls, tree: State) -> Self:
+    def from_tree(cls, tree: State, device: str = "auto") -> Self:
+        """The model again. It does not keep its device, since this machine may lack the GPU that it was fitted on."""
         if tree["model"] != cls.name:
             raise InputError(
                 f"This is a saved {tree['model']} model, not {cls.name}. Open it with load_model."
             )
-        model = cls(**tree["settings"])
+        model = cls(**tree["settings"] | {"device": device})
         model.horizon, model.state = tree["horizon"], tree["state"]
         return model
 

@@ -83,7 +83,14 @@ class Auto(Forecaster):
         }
 
     def _predict(self, panel: Panel) -> Forecast:
-        return blend([restore(member).predict(panel) for member in self.state["members"]], list(self.weights))
+        return blend(
+            [restore(member, self.device).predict(panel) for member in self.state["members"]],
+            list(self.weights),
+        )
+
+    @property
+    def modules(self) -> list[str]:
+        return [*super().modules, *(module for name in self.members for module in self._member(name).modules)]
 
     @property
     def known_columns(self) -> list[str]:

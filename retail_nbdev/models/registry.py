@@ -20,6 +20,7 @@ MODELS = {
     "moving_average": "baselines.MovingAverage",
     "croston": "croston.Croston",
     "boosted": "boosted.Boosted",
+    "gensale": "gensale.GenSale",
 }
 
 
@@ -33,9 +34,9 @@ def get_model(name: str = "auto", **settings: Any) -> Forecaster:
     return _model_class(name)(**settings)
 
 
-def restore(tree: State) -> Forecaster:
+def restore(tree: State, device: str = "auto") -> Forecaster:
     """The model that `to_tree` described."""
-    return _model_class(tree["model"]).from_tree(tree)
+    return _model_class(tree["model"]).from_tree(tree, device)
 
 
 def load_model(folder: str | Path) -> Forecaster:

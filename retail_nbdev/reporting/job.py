@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..core.fingerprints import checkpoints
 from ..core.forecast import Forecast
 from ..core.forecaster import MODEL_FILE, Forecaster
 from ..core.saving import staged
@@ -113,7 +114,8 @@ def run_job(
     panel = load_panel(sales, reading)
     horizon = horizon or default_horizon(panel)
     log.info(f"Forecasting {count(horizon, panel.calendar.unit)} with {model}")
-    forecast = forecaster.fit(panel, horizon).predict(panel)
+    with checkpoints(Path(out) / ".checkpoints"):
+        forecast = forecaster.fit(panel, horizon).predict(panel)
     for line in (
         *forecast.notes,
         *(f"{count(series.sum(), 'series')}: {flag}." for flag, series in forecast.flags.items()),

@@ -8,6 +8,7 @@ import io
 from base64 import b64encode
 from collections.abc import Iterable, Mapping
 from html import escape
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -65,11 +66,13 @@ def table(rows: pd.DataFrame, formats: Mapping[str, str] | None = None) -> HTML:
         ]
     return _block(shown.fillna("–").to_html(index=False, border=0, justify="left"), "table")
 
-# %% ../../nbs/api/reporting/markup.ipynb #287ab67f
-def show(figure: Figure, alt: str) -> None:
-    """Display the figure with its alternative text."""
+# %% ../../nbs/api/reporting/markup.ipynb #ecfbbee2
+def show(figure: Figure, alt: str, path: Path | None = None) -> None:
+    """Display the figure with its alternative text, and save it if there is a path."""
     picture = io.BytesIO()
     figure.savefig(picture, format="png", dpi=120)
+    if path:
+        path.write_bytes(picture.getvalue())
     display(
         {"image/png": b64encode(picture.getvalue()).decode(), "text/plain": alt},
         raw=True,

@@ -25,6 +25,7 @@ _MODEL_COLOURS = {
     "naive": "#c4c4c4",
     "moving_average": "#666666",
     "croston": BROWN,
+    "gensale": ORANGE,
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
+from ..data.cells import to_numbers
 from ..data.covariate import Covariate
 from ..data.messages import InputError, quoted
 from ..data.panel import Panel, as_text, group_sums, groupings
@@ -120,7 +121,7 @@ def static_codes(panel: Panel, name: str, labels: list[str]) -> Array:
 
 
 def static_numbers(panel: Panel, name: str) -> Array:
-    return static_column(panel, name).to_numpy(np.float32)
+    return to_numbers(static_column(panel, name)).to_numpy(np.float32)
 
 
 def known_column(panel: Panel, inputs: dict[str, Any], name: str, length: int) -> Covariate:

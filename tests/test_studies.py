@@ -1,0 +1,63 @@
+"""Each study runs on its simulated stand-in, and writes what the committed reports hold."""
+
+import json
+
+import pandas as pd
+import pytest
+
+from retail_nbdev.reporting.study import STUDIES
+
+
+def names(folder, kind):
+    return sorted(path.name for path in (folder / kind).iterdir())
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_study_on_its_stand_in(run, root, tmp_path, name):
+    done = run("reproduce", name, "--budget", "quick", "--seed", 3, "--device", "cpu", RETAIL_DATA="")
+    assert done.returncode == 0, done.stderr
+    folder = tmp_path / "runs" / name
+    assert not (tmp_path / "reports").exists()
+    record = json.loads((folder / "run.json").read_text())
+    assert (record["simulated"], record["budget"], record["seeds"][0], record["device"]) == (
+        True,
+        "quick",
+        3,
+        "cpu",
+    )
+    assert list(pd.read_csv(folder / "scores.csv")) == [
+        "experiment",
+        "model",
+        "source",
+        "metric",
+        "value",
+        "sd",
+    ]
+    assert all(set(pd.read_csv(path).data) == {"simulated"} for path in (folder / "tables").iterdir())
+    page = (folder / "report.html").read_text()
+    assert "(simulated data)</h1>" in page and "The answer appears here" not in page
+    for kind in ("tables", "figures"):
+        assert names(folder, kind) == names(root / "reports" / name, kind)
+
+
+@pytest.mark.parametrize("name", STUDIES)
+def test_a_committed_report_is_from_the_real_data(root, name):
+    record = json.loads((root / "reports" / name / "run.json").read_text())
+    assert (record["simulated"], record["budget"]) == (False, "standard")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (
+            "gensale_walmart --data nowhere",
+            "https://www.kaggle.com/c/walmart-recruiting-store-sales-forecasting",
+        ),
+        ("gensale", "Choose from"),
+        ("--budget quick --out reports", "kept for the real data"),
+    ],
+)
+def test_bad_input(run, tmp_path, words, message):
+    done = run("reproduce", *words.split())
+    assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
+    assert not list(tmp_path.iterdir())
