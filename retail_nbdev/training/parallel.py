@@ -21,7 +21,7 @@ def run_all(
     """`function` of each task, in order, on `workers` processes: by default one for each core."""
     workers = max(min(workers or cpu_count(), len(tasks)), 1)
     with parallel_config("loky", inner_max_num_threads=1):
-        results = Parallel(workers, return_as="generator", batch_size=1)(
+        results = Parallel(workers, return_as="generator", batch_size=1, max_nbytes=None)(
             delayed(function)(task) for task in tasks
         )
         return [result for result, _ in zip(results, progress(range(len(tasks)), label), strict=True)]
