@@ -22,6 +22,8 @@ NETWORKS = [
     ("gensale", {"preset": "paper", "hidden": 8}),
     ("gensale", {"head": "gaussian", "attention": False}),
     ("gensale", {"head": "negative_binomial", "vae": False}),
+    ("lstm", {}),
+    ("cnn_lstm", {"dropout": 0.1}),
 ]
 
 

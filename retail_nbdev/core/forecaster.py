@@ -64,7 +64,8 @@ def _plan_notes(panel: Panel, columns: list[str], dates: pd.DatetimeIndex) -> li
         if holes.any() and (column.labels is None or holes.all()):
             series, (first, last) = holes.any(axis=1), dates[holes.any(axis=0)][[0, -1]]
             notes.append(
-                f'"{name}" has no planned value for {count(series.sum(), "series")} ({quoted(panel.names[series], 2)}) on dates '
+                f'"{name}" has no planned value for {count(series.sum(), "series")} '
+                f"({quoted(panel.names[series], 2)}) on dates "
                 f"from {first:%Y-%m-%d} to {last:%Y-%m-%d}: those were {column.fill_rule}."
             )
     return notes

@@ -8,7 +8,10 @@ from pathlib import Path
 
 from .messages import InputError
 
-_PAGES = {"walmart": "walmart-recruiting-store-sales-forecasting"}
+_PAGES = {
+    "walmart": "walmart-recruiting-store-sales-forecasting",
+    "favorita": "favorita-grocery-sales-forecasting",
+}
 
 # %% ../../nbs/api/data/kaggle.ipynb #056b3eaf
 def find_files(data: str | Path, name: str, needed: list[str]) -> dict[str, Path]:

@@ -20,6 +20,11 @@ MODELS = {
     "moving_average": "baselines.MovingAverage",
     "croston": "croston.Croston",
     "boosted": "boosted.Boosted",
+    "sarima": "sarima.Sarima",
+    "sarimax": "sarima.Sarimax",
+    "prophet": "prophet.Prophet",
+    "lstm": "lstm.Lstm",
+    "cnn_lstm": "lstm.CnnLstm",
     "gensale": "gensale.GenSale",
 }
 

@@ -103,7 +103,6 @@ def second_look(panel: Panel, forecast: Forecast, result: Backtest | None) -> pd
     is_seasonal = (expected < 1.5 * a_year_ago) & (a_year_ago < 1.5 * expected)
     is_large = ~is_seasonal & (np.abs(expected - lately) > 3 * np.sqrt(expected + lately) * panel.is_count)
     reasons: Mapping[str, Array] = {
-        **forecast.flags,
         "has stopped selling: ended, or out of stock?": (last_sale >= 0) & (silence * rate >= 7),
         "forecast is over twice its recent sales": is_large & (expected > 2 * lately) & (lately > 0),
         "forecast is under half of its recent sales": is_large & (expected < lately / 2),

@@ -31,7 +31,7 @@ from .markup import heading, paragraphs, show, table
 from .parameters import text
 
 _Label = TypeVar("_Label", bound=Hashable)
-STUDIES = ("example", "gensale_walmart")
+STUDIES = ("example", "gensale_walmart", "five_paradigms")
 
 # %% ../../nbs/api/reporting/study.ipynb #ab15a7cf
 def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:
@@ -58,7 +58,7 @@ def _commit() -> str | None:
 
 
 def _provenance(device: str) -> dict[str, Any]:
-    libraries = ("retail_nbdev", "numpy", "pandas", "torch", "lightgbm")
+    libraries = ("retail_nbdev", "numpy", "pandas", "torch", "lightgbm", "statsmodels", "prophet")
     return {
         "commit": _commit(),
         "device": device,
