@@ -24,6 +24,9 @@ NETWORKS = [
     ("gensale", {"head": "negative_binomial", "vae": False}),
     ("lstm", {}),
     ("cnn_lstm", {"dropout": 0.1}),
+    ("barnn", {}),
+    ("barnn", {"preset": "paper", "hidden": 8}),
+    ("barnn", {"noise": "original"}),
 ]
 
 

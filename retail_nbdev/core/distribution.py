@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['DECILES', 'LEVELS', 'SCORES', 'Distribution', 'normal_knots', 'stretched']
 
-# %% ../../nbs/api/core/distribution.ipynb #1b15b373
+# %% ../../nbs/api/core/distribution.ipynb #4051bc15
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -69,8 +70,8 @@ class Distribution:
         below = ndtr(_invert(self.knots, np.nextafter(values - half, np.float32(-np.inf))))
         return np.where(values > 0, below, 0), ndtr(_invert(self.knots, values + half))
 
-    def cells(self, mask: Array) -> "Distribution":
-        """The cells where `mask` holds, in one dimension."""
+    def cells(self, mask: Any) -> "Distribution":
+        """The cells that a mask or any other NumPy index picks."""
         return Distribution(
             self.knots[mask], self.mean[mask], np.broadcast_to(self.is_count, self.mean.shape)[mask]
         )

@@ -5,8 +5,8 @@ __all__ = ['REPORTED_LEVELS', 'Dependence', 'Forecast', 'forecast_for', 'fit_dep
 
 # %% ../../nbs/api/core/forecast.ipynb #50e94fe2
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -56,8 +56,27 @@ class Forecast(Distribution):
         """Possible futures, as an array of paths by series by steps."""
         return np.concatenate(list(self._batches(number, seed)))
 
-    def total_paths(self, number: int = 1000, seed: int = 0) -> Array:
-        """Paths of the sum over all series, as paths by steps, scaled to the sum of the means."""
+    def select(self, series: Array | slice) -> Self:
+        """Only some series, chosen by position or by mask."""
+        keys, flags = (
+            self.keys.iloc[series].reset_index(drop=True),
+            {flag: mask[series] for flag, mask in self.flags.items()},
+        )
+        return replace(
+            self,
+            knots=self.knots[series],
+            mean=self.mean[series],
+            is_count=self.is_count[series],
+            keys=keys,
+            flags=flags,
+        )
+
+    def total_paths(self, number: int | None = None, seed: int = 0) -> Array:
+        """Paths of the sum over all series, as paths by steps, scaled to the sum of the means.
+
+        By default there are 1,000, or as few as 100 for a very large forecast.
+        """
+        number = number or int(np.clip(1e8 // self.mean.size, 100, 1000))
         totals = np.concatenate([batch.sum(axis=1, dtype=float) for batch in self._batches(number, seed)])
         drawn = totals.mean(axis=0)
         return totals * np.divide(

@@ -95,6 +95,9 @@ def _best_reading(words: pd.Series, table: Table, column: str) -> pd.Series:
     readings = {spelling: _parse_dates(words, spelling) for spelling in _FORMATS}
     most = max(days.count() for days in readings.values())
     (spelling, days), *rivals = ((s, days) for s, days in readings.items() if days.count() == most)
+    for monthly in (days, *(other for _, other in rivals)):
+        if (monthly.dropna().dt.day == 1).all() and monthly.dt.year.nunique() > 1:
+            return monthly  # the other reading would be the first days of January, year after year
     for other_spelling, other in rivals:
         if (differs := days.notna() & other.notna() & (days != other)).any():
             raise InputError(

@@ -10,6 +10,7 @@ from .messages import InputError
 
 _PAGES = {
     "walmart": "walmart-recruiting-store-sales-forecasting",
+    "future_sales": "competitive-data-science-predict-future-sales",
     "favorita": "favorita-grocery-sales-forecasting",
 }
 

@@ -3,16 +3,20 @@
 # %% auto #0
 __all__ = ['log', 'InputError', 'count', 'quoted', 'whole_number', 'one_of', 'show_progress', 'progress']
 
-# %% ../../nbs/api/data/messages.ipynb #5aabb32c
+# %% ../../nbs/api/data/messages.ipynb #24da6a00
 import logging
 import sys
 import time
+import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Integral
 from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 log = logging.getLogger("retail_nbdev")
+warnings.filterwarnings(
+    "ignore", "IProgress not found"
+)  # in a kernel, Prophet and Optuna look for widgets that we never use
 
 # %% ../../nbs/api/data/messages.ipynb #5b533945
 class InputError(ValueError):

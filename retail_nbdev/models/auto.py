@@ -12,13 +12,13 @@ import pandas as pd
 
 from ..core.distribution import DECILES, LEVELS
 from ..core.forecast import Forecast
-from ..core.forecaster import Forecaster, State
+from ..core.forecaster import State
 from ..data.calendar import Array
 from ..data.messages import log
 from ..data.panel import Panel
 from ..evaluation.backtest import Backtest, backtest, can_backtest, default_cutoffs, score_against
 from ..evaluation.distribution_metrics import pinball
-from .registry import get_model, restore
+from .combination import Combination
 
 # %% ../../nbs/api/models/auto.ipynb #c34c2d1b
 def choose_weights(backtests: Sequence[Backtest], votes: int = 20) -> Array:
@@ -46,14 +46,15 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float]) -> Forecast:
 
 # %% ../../nbs/api/models/auto.ipynb #87d9dd07
 @dataclass(kw_only=True, eq=False)
-class Auto(Forecaster):
+class Auto(Combination):
     """An average of several models, weighted by a backtest on the same sales."""
 
     name = "auto"
     members: Sequence[str] = ("boosted", "moving_average", "seasonal_naive", "croston", "naive")
 
-    def _member(self, name: str) -> Forecaster:
-        return get_model(name, seed=self.seed, budget=self.budget, device=self.device)
+    @property
+    def _member_names(self) -> list[str]:
+        return list(self.members)
 
     def _weigh(self, panel: Panel) -> State:
         cutoffs, year = default_cutoffs(panel.n_periods, self.horizon), panel.calendar.year
@@ -78,27 +79,10 @@ class Auto(Forecaster):
         log.info(
             f"  Fitting {', '.join(f'{name} ({weight:.0%})' for name, weight in state['weights'].items())}"
         )
-        return state | {
-            "members": [self._member(name).fit(panel, self.horizon).to_tree() for name in state["weights"]]
-        }
+        return state | self._fit_members(panel, state["weights"])
 
     def _predict(self, panel: Panel) -> Forecast:
-        return blend(
-            [restore(member, self.device).predict(panel) for member in self.state["members"]],
-            list(self.weights),
-        )
-
-    @property
-    def modules(self) -> list[str]:
-        return [*super().modules, *(module for name in self.members for module in self._member(name).modules)]
-
-    @property
-    def known_columns(self) -> list[str]:
-        return list(
-            dict.fromkeys(
-                name for member in self._fitted()["members"] for name in restore(member).known_columns
-            )
-        )
+        return blend([member.predict(panel) for member in self._fitted_members()], list(self.weights))
 
     @property
     def weights(self) -> pd.Series:

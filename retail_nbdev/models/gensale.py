@@ -147,8 +147,7 @@ class GenSale(NetworkForecaster):
                 "augment needs a trained decoder of trajectories: the default preset, with vae and without joint."
             )
 
-    @property
-    def _calibrates(self) -> bool:
+    def _calibrates(self, state: State) -> bool:
         return not self.is_paper
 
     def _inputs(self, panel: Panel) -> State:
@@ -166,7 +165,7 @@ class GenSale(NetworkForecaster):
             else super()._sampler(cutter, panel, windows)
         )
 
-    def _build(self, sizes: Sizes) -> Network:
+    def _build(self, sizes: Sizes, state: State) -> Network:
         parts = self.vae, self.bidirectional, self.attention
         if self.is_paper:
             return PaperNetwork(sizes, *parts, self.hidden or 128)

@@ -10,11 +10,14 @@ from typing import ClassVar
 import torch
 from torch import Tensor, nn
 
-from ..data.messages import one_of
+from ..core.forecaster import State
+from ..data.messages import one_of, whole_number
+from ..data.panel import Panel
 from ..training.batches import Batch
 from ..training.heads import HEADS
 from ..training.layers import Context, Sizes, StepDecoder
-from ..training.network import Network, NetworkForecaster
+from ..training.network import Network
+from ..training.sparse import SparseForecaster, has_counts
 
 # %% ../../nbs/api/models/lstm.ipynb #3a96cb4c
 class CausalConvolution(nn.Module):
@@ -31,7 +34,7 @@ class CausalConvolution(nn.Module):
 class RecurrentNetwork(Network):
     def __init__(self, sizes: Sizes, model: "Lstm") -> None:
         super().__init__()
-        self.head = HEADS[model.head]()
+        self.head, self.passes = HEADS[model.head](), model.passes
         self.front = CausalConvolution(sizes.past, model.filters, 7) if model.filters else nn.Identity()
         self.lstm = nn.LSTM(model.filters or sizes.past, model.hidden, batch_first=True)
         self.context = Context(sizes, 48, model.embedding)
@@ -39,11 +42,12 @@ class RecurrentNetwork(Network):
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
         state = self.lstm(self.front(batch.past))[1][0][0]  # B, hidden
+        self.decoder.train(self.training or self.passes > 1)  # Monte Carlo dropout stays on in a forecast
         return self.decoder(torch.cat([state, self.context(batch)], dim=-1), batch)
 
 # %% ../../nbs/api/models/lstm.ipynb #87d9dd07
 @dataclass(kw_only=True, eq=False)
-class Lstm(NetworkForecaster):
+class Lstm(SparseForecaster):
     """One LSTM over all series."""
 
     name = "lstm"
@@ -51,13 +55,19 @@ class Lstm(NetworkForecaster):
     hidden: int = 32
     embedding: int = 8
     dropout: float = 0.0
+    passes: int = 1
+    counts: bool = False
     head: str = "quantile"
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of(self.head, HEADS, "head")
+        self.passes = whole_number(self.passes, "passes")
 
-    def _build(self, sizes: Sizes) -> Network:
+    def _reads_counts(self, panel: Panel) -> bool:
+        return self.counts and has_counts(panel)
+
+    def _build(self, sizes: Sizes, state: State) -> Network:
         return RecurrentNetwork(sizes, self)
 
 

@@ -20,12 +20,15 @@ MODELS = {
     "moving_average": "baselines.MovingAverage",
     "croston": "croston.Croston",
     "boosted": "boosted.Boosted",
+    "arima": "arima.Arima",
     "sarima": "sarima.Sarima",
     "sarimax": "sarima.Sarimax",
     "prophet": "prophet.Prophet",
     "lstm": "lstm.Lstm",
     "cnn_lstm": "lstm.CnnLstm",
     "gensale": "gensale.GenSale",
+    "barnn": "barnn.Barnn",
+    "two_tier": "two_tier.TwoTier",
 }
 
 

@@ -73,9 +73,9 @@ def plain_leaderboard(board: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]
     return board[list(names)].rename(columns=names).rename_axis("Method").reset_index(), formats
 
 # %% ../../nbs/api/reporting/findings.ipynb #d85e9f7c
-def _misses(result: Backtest, n_series: int) -> dict[str, Array]:
+def _misses(result: Backtest, n_series: int, tested: slice) -> dict[str, Array]:
     """Series whose sales were outside the 90% range in at least half of the backtest, on one side."""
-    series, predicted = np.nonzero(result.scored)[1], result.predicted
+    series, predicted = np.arange(n_series)[tested][np.nonzero(result.scored)[1]], result.predicted
     enough = np.maximum(np.bincount(series, minlength=n_series) / 2, 3)
     above, below = result.actual > predicted.quantile(0.95), result.actual < predicted.quantile(0.05)
     sides = {
@@ -85,8 +85,10 @@ def _misses(result: Backtest, n_series: int) -> dict[str, Array]:
     return {reason: np.bincount(series, outside, n_series) >= enough for reason, outside in sides.items()}
 
 
-def second_look(panel: Panel, forecast: Forecast, result: Backtest | None) -> pd.DataFrame:
-    """The series to check by hand, with the reasons."""
+def second_look(
+    panel: Panel, forecast: Forecast, result: Backtest | None, tested: slice = slice(None)
+) -> pd.DataFrame:
+    """The series to check by hand, with the reasons. `result` is a backtest of the `tested` series."""
     horizon, sold = len(forecast.dates), panel.demand > 0
     window = max(horizon, {"D": 28, "W": 8, "M": 3}[panel.calendar.freq])
     lately = (
@@ -106,7 +108,7 @@ def second_look(panel: Panel, forecast: Forecast, result: Backtest | None) -> pd
         "has stopped selling: ended, or out of stock?": (last_sale >= 0) & (silence * rate >= 7),
         "forecast is over twice its recent sales": is_large & (expected > 2 * lately) & (lately > 0),
         "forecast is under half of its recent sales": is_large & (expected < lately / 2),
-        **(_misses(result, panel.n_series) if result else {}),
+        **(_misses(result, panel.n_series, tested) if result else {}),
     }
     why = np.full(panel.n_series, "", object)
     for reason, series in reasons.items():

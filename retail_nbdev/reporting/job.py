@@ -5,7 +5,7 @@ __all__ = ['check_destination', 'load_panel', 'default_horizon', 'Job', 'run_job
 
 # %% ../../nbs/api/reporting/job.ipynb #8b6135ca
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..data.messages import InputError, count, log, whole_number
 from ..data.panel import Panel
 from ..data.reading import read_sales
 from ..data.shop import simulate_shop
-from ..evaluation.backtest import Backtest, backtest, can_backtest, default_cutoffs
+from ..evaluation.backtest import Backtest, backtest, can_backtest, default_cutoffs, score_against
 from ..models.registry import get_model
 
 _OUTPUTS = ("forecast.csv", "leaderboard.csv", "report.html", "report.ipynb")
@@ -75,19 +75,30 @@ class Job:
     forecast: Forecast
     out: Path
 
+    @property
+    def tested(self) -> slice:
+        """The series that the backtest scores: all, or an even sample of a very large panel."""
+        return slice(None, None, 1 + self.forecast.mean.size // 300_000)
+
     def backtests(self) -> dict[str, Backtest]:
         """The model and the baselines on the same folds, each fitted afresh before the first of them."""
-        panel, horizon = self.panel, self.model.horizon
+        panel, horizon = self.panel.select(self.tested), self.model.horizon
         cutoffs = default_cutoffs(panel.n_periods, horizon)
         if not can_backtest(panel, cutoffs, horizon):
             return {}
         log.info(f"Testing on the last {count(panel.n_periods - cutoffs[0], panel.calendar.unit)}, held back")
-        rivals = {name: get_model(name) for name in ("seasonal_naive", "moving_average", "croston", "naive")}
-        models = rivals | {self.model.name: self.model}
-        return {
-            name: backtest(model, panel, horizon, cutoffs=cutoffs, refit=False)
-            for name, model in models.items()
+        rivals = ("seasonal_naive", "moving_average", "croston", "naive")
+        results = {
+            name: backtest(get_model(name), panel, horizon, cutoffs=cutoffs, refit=False) for name in rivals
         }
+        model = replace(self.model).fit(
+            self.panel.until(cutoffs[0]), horizon
+        )  # on all series, which may inform each other
+        forecasts = [
+            model.predict(self.panel.until(cutoff)).select(np.arange(self.panel.n_series)[self.tested])
+            for cutoff in cutoffs
+        ]
+        return results | {model.name: score_against(panel, cutoffs, forecasts)}
 
     def write(self, leaderboard: pd.DataFrame | None = None) -> None:
         """Write the forecast, the model and the leaderboard, and remove an earlier run's report, which no longer fits."""

@@ -25,13 +25,14 @@ from ..core.fingerprints import fingerprint
 from ..core.forecaster import BUDGETS, DEVICES, Forecaster
 from ..core.saving import staged
 from ..data.messages import InputError, one_of, show_progress, whole_number
+from ..data.panel import Panel
 from ..models.registry import get_model
-from .cache import Fit, Fitted, fit_all, peak_memory
+from .cache import Fit, Fitted, Made, fit_all, peak_memory, predict_all
 from .markup import heading, paragraphs, show, table
 from .parameters import text
 
 _Label = TypeVar("_Label", bound=Hashable)
-STUDIES = ("example", "gensale_walmart", "five_paradigms")
+STUDIES = ("example", "gensale_walmart", "five_paradigms", "barnn_future_sales")
 
 # %% ../../nbs/api/reporting/study.ipynb #ab15a7cf
 def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:
@@ -82,6 +83,10 @@ class Study:
         )
         self.folder, self.simulated = study_folder(name, self.data, budget, text(out)), self.data is None
         self._start, self._provenance = time.perf_counter(), _provenance(self.device)
+        self.cache, self._workers = (
+            self.folder.parent / ".cache",
+            None if self.device == "cpu" else 1,
+        )  # a GPU takes one at a time
         self._scratch = tempfile.TemporaryDirectory()
         self._scores: list[pd.DataFrame] = []
         self._fitted: list[Fitted] = []
@@ -98,11 +103,15 @@ class Study:
             name, **{"seed": self.seed + repeat, "budget": self.budget, "device": self.device} | settings
         )
 
-    def fit(self, fits: Mapping[_Label, Fit], workers: int | None = None) -> dict[_Label, Fitted]:
-        """Fit through the cache: side by side on a CPU, and one at a time on a GPU."""
-        fitted = fit_all(fits, self.folder.parent / ".cache", workers if self.device == "cpu" else 1)
+    def fit(self, fits: Mapping[_Label, Fit]) -> dict[_Label, Fitted]:
+        """Fit through the cache."""
+        fitted = fit_all(fits, self.cache, self._workers)
         self._fitted += fitted.values()
         return fitted
+
+    def predict(self, tasks: Mapping[_Label, tuple[Forecaster, Panel]]) -> dict[_Label, Made]:
+        """Forecast through the cache."""
+        return predict_all(tasks, self.cache, self._workers)
 
     def _path(self, kind: str, name: str) -> Path:
         (folder := Path(self._scratch.name) / kind).mkdir(exist_ok=True)

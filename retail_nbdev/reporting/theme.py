@@ -31,6 +31,12 @@ _MODEL_COLOURS = {
     "prophet": PURPLE,
     "lstm": ORANGE,
     "cnn_lstm": RED,
+    "arima": SKY,
+    "barnn": PURPLE,
+    "two_tier": PINK,
+    "copy": GREY,
+    "all": "#c4c4c4",
+    "textbook": "#666666",
 }
 
 

@@ -74,6 +74,11 @@ class Cutter(ABC):
             series, origin, self.sales.cut(series, origin + self.back), target * counts, counts
         )
 
+    def by_series(self, columns: list[Array]) -> Tensor:
+        """Series by columns on the device, from any number of columns; NaN reads as zero."""
+        values = np.array(columns, np.float32).reshape(len(columns), len(self.every))
+        return torch.as_tensor(np.nan_to_num(values.T), device=self.device)
+
     def positions(self, windows: Windows) -> tuple[Tensor, Tensor]:
         series, origin = (
             torch.as_tensor(values, device=self.device).long() for values in (windows.series, windows.origin)
@@ -89,16 +94,23 @@ class Cutter(ABC):
 Sampler = Callable[[int], Iterator[Batch]]
 
 
-def sampler(cutter: Cutter, windows: Windows, size: int, chances: Array | None = None) -> Sampler:
+def sampler(
+    cutter: Cutter, windows: Windows, size: int, chances: Array | None = None, weigh_back: bool = False
+) -> Sampler:
     """A function that draws any number of batches of `size` windows."""
+    weights: Array = np.ones(len(windows), np.float32)
     if chances is not None:
-        pool = np.linspace(0, chances.sum(dtype=float), max(4 * len(windows), 1000) + 2)[1:-1]
-        windows = windows.select(np.searchsorted(chances.cumsum(dtype=float), pool))
-    series, origin = cutter.positions(windows)
+        marks = np.linspace(0, chances.sum(dtype=float), int(np.clip(4 * len(windows), 1000, 4_000_000)) + 2)[
+            1:-1
+        ]
+        pool = np.searchsorted(chances.cumsum(dtype=float), marks)
+        windows, weights = windows.select(pool), (weights / chances if weigh_back else weights)[pool]
+    (series, origin), factor = cutter.positions(windows), torch.as_tensor(weights, device=cutter.device)
 
     def draw(number: int) -> Iterator[Batch]:
         for chosen in torch.randint(len(series), (number * size,), device=cutter.device).split(8 * size):
             several = cutter.cut(series[chosen], origin[chosen], windows)
+            several = several._replace(weight=several.weight * factor[chosen, None])
             yield from map(Batch._make, zip(*(tensor.split(size) for tensor in several)))
 
     return draw

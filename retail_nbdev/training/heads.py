@@ -16,6 +16,7 @@ from ..core.counts import negative_binomial_knots
 from ..core.distribution import LEVELS, SCORES, normal_knots
 from ..data.calendar import Array
 from .batches import Batch
+from .trailing import divide
 
 # %% ../../nbs/api/training/heads.ipynb #8108845f
 def to_numpy(tensor: Tensor) -> Array:
@@ -34,6 +35,15 @@ class Head(nn.Module, ABC):
     @abstractmethod
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
         """The knots and the mean, in units of sales."""
+
+    def describe_mixture(self, outputs: list[tuple[Tensor, Tensor]], batch: Batch) -> tuple[Array, Array]:
+        """The same for several passes of a random network: their mean shape, widened by how far they disagree."""
+        knots, means = map(np.stack, zip(*(self.describe(raw, centre, batch) for raw, centre in outputs)))
+        knots, median = knots.mean(axis=0), knots[..., len(LEVELS) // 2].mean(axis=0)[..., None]
+        within = ((knots[..., -4] - knots[..., 3]) / (SCORES[-4] - SCORES[3])) ** 2
+        return median + (knots - median) * np.sqrt(1 + divide(means.var(axis=0), within, 0))[
+            ..., None
+        ], means.mean(axis=0)
 
 # %% ../../nbs/api/training/heads.ipynb #96289c8c
 class GaussianHead(Head):
@@ -70,16 +80,23 @@ def negative_binomial_loss(counts: Tensor, mean: Tensor, dispersion: Tensor) -> 
 class NegativeBinomialHead(Head):
     size = 2
 
-    def _parameters_of(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    def moments(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The mean, in units, and the dispersion."""
         mean = (centre.clamp(min=0) + 0.01) * raw[..., 0].clamp(-8, 4).exp() * batch.scale
         return mean, (2 * raw[..., 1] + 1).clamp(-4, 8).exp()
 
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
-        return negative_binomial_loss(batch.target * batch.scale, *self._parameters_of(raw, centre, batch))
+        return negative_binomial_loss(batch.target * batch.scale, *self.moments(raw, centre, batch))
 
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
-        mean, dispersion = map(to_numpy, self._parameters_of(raw, centre, batch))
-        return negative_binomial_knots(mean[None], dispersion), mean
+        return self.describe_mixture([(raw, centre)], batch)
+
+    def describe_mixture(self, outputs: list[tuple[Tensor, Tensor]], batch: Batch) -> tuple[Array, Array]:
+        """The quantiles of the mixture itself."""
+        mean, dispersion = (
+            to_numpy(torch.stack(part)) for part in zip(*(self.moments(*output, batch) for output in outputs))
+        )
+        return negative_binomial_knots(mean, dispersion), mean.mean(axis=0)
 
 # %% ../../nbs/api/training/heads.ipynb #389bd2ef
 class QuantileHead(Head):
