@@ -168,6 +168,9 @@ def test_a_side_table_that_matches_nothing_is_refused(sales, side, message):
         ("item,units\ntea,3\n", "--time"),
         (b"ds,y\n2024-01-01,\xff\xfe\n", "not UTF-8"),
         (b"PK\x03\x04broken", "cannot be unpacked"),
+        ("2024-01-01,3\n2024-01-02,4\n", "Add a line above it"),
+        ("Weekly sales,,\nds,y,\n2024-01-01,3,\n", "first line must name the columns"),
+        (b"\xd0\xcf\x11\xe0", "is a workbook"),
         (b"PAR1broken", "damaged Parquet"),
     ],
 )
@@ -182,3 +185,15 @@ def test_walmart_needs_no_flag(real_data):
     assert panel.sales.shape == (3331, 143) and (panel.sales < 0).sum() == 1285
     assert list(panel.static) == ["Type", "Size"] and len(panel.known) == 10
     assert next_dates(panel, 1) == ["2012-11-02"]
+
+
+def test_a_mistyped_year_is_named_by_its_row(sales):
+    sales.loc[9, "date"] = pd.Timestamp("2204-01-10")
+    with pytest.raises(InputError, match="2204-01-10 in row 11"):
+        read_sales(sales)
+
+
+@pytest.mark.parametrize(("last", "warns"), [("2024-03-06", True), ("2024-03-09", False)])
+def test_a_last_week_that_is_partly_covered_gets_a_warning(sales, last, warns):
+    six_days_a_week = sales[(sales.date <= last) & (sales.date.dt.day_of_week < 6)]
+    assert any(note.startswith("Warning") for note in read_sales(six_days_a_week, freq="W").notes) == warns

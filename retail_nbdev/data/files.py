@@ -88,7 +88,7 @@ def _parse_csv(text: str, name: str) -> pd.DataFrame:
     first_line = text[:1_000_000].replace("\r", "\n").partition("\n")[0]
     headers = {mark: next(csv.reader([first_line], delimiter=mark), []) for mark in ",;\t|"}
     mark = max(headers, key=lambda mark: len(headers[mark]))
-    if len(headers[mark]) < 2:
+    if sum(bool(column.strip()) for column in headers[mark]) < 2:
         raise InputError(f"{name}: the first line must name the columns, with commas between them.")
     try:
         table = pyarrow.csv.read_csv(
@@ -112,6 +112,8 @@ def _load(path: Path) -> pd.DataFrame:
         raise InputError(f"{path}: {error.strerror}. Check the name and the folder.") from None
     if not data.strip():
         raise InputError(f"{path.name} is empty. It needs a header, and a row for each product and date.")
+    if data.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{path.name} is a workbook. Save the sheet as CSV.")
     if not data.startswith(b"PAR1"):
         return _parse_csv(_decode(data, path.name).rstrip() + "\n", path.name)
     try:

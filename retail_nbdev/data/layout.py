@@ -100,7 +100,7 @@ def find_ids(table: Table, days: pd.Series, taken: Sequence[str]) -> list[str]:
     free = [
         c
         for c in rows
-        if c not in taken and not _says(c, f"{_RECORD} {_MEASURE} {_TIME}") and not is_amount(c)
+        if c not in taken and not _says(c, f"{_RECORD} {_MEASURE} {_TIME} hour minute") and not is_amount(c)
     ]
     codes = {column: pd.factorize(rows[column])[0] for column in free}
     repeats = [column for column in free if codes[column].max() < len(rows) / 1.5]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from .calendar import UNITS, Array, Calendar, find_calendar
-from .cells import is_blank, read_numbers
+from .cells import is_blank, looks_like_dates, read_numbers
 from .columns import Placement, assign_roles, merge, to_covariate
 from .covariate import Covariate
 from .events import holiday_dates
@@ -56,6 +56,10 @@ def _sales_table(
     ids = [table.column(name, "--id") for name in _names(id, list(table.rows))]
     target = target and table.column(target, "--target")
     time = table.column(time, "--time") if time else find_time(table, [*ids, str(target)])
+    if looks_like_dates(pd.Series([time])):
+        raise InputError(
+            f"{table.name}: the first line holds the date {time}. Add a line above it that names the columns."
+        )
     target = target or find_target(table, [*ids, *known, time])
     if len({*ids, time, target}) < len(ids) + 2 or target in known:
         raise InputError(
@@ -74,6 +78,28 @@ def _sales_table(
         target,
         notes,
     )
+
+# %% ../../nbs/api/data/reading.ipynb #94744787
+def _refuse_stray_dates(table: Table, sold: pd.Series) -> None:
+    low, high = sold.quantile([0.05, 0.95], interpolation="nearest")
+    margin = max(high - low, pd.Timedelta(days=3 * 365))
+    if (stray := (low - sold > margin) | (sold - high > margin)).any():
+        row = stray.idxmax()
+        raise InputError(
+            f"{table.name}: the date {sold[row]:%Y-%m-%d} in row {row} is years from the others. Mend it or remove the row."
+        )
+
+
+def _partial_note(sold: pd.Series, calendar: Calendar, n_periods: int) -> list[str]:
+    start, stop = calendar.dates(n_periods + 1, n_periods - 1)
+    uncovered = pd.date_range(sold.max(), stop, inclusive="neither").day_of_week.isin(
+        sold.dt.day_of_week.unique()
+    )
+    if calendar.freq == "D" or sold.nunique() < 2 * n_periods or uncovered.sum() <= (stop - start).days / 10:
+        return []
+    return [
+        f"Warning: the last {calendar.unit} has sales only up to {sold.max():%Y-%m-%d}, and will look low. Cut it from the file."
+    ]
 
 # %% ../../nbs/api/data/reading.ipynb #83cb3786
 def _sales_grid(
@@ -155,6 +181,7 @@ def read_sales(
     known = _names(known, list(table.rows))
     table, ids, time, target, left_out = _sales_table(table, id, time, target, known, date_format)
     sold = table.rows[time][table.rows[target].notna()]
+    _refuse_stray_dates(table, sold)
     calendar = find_calendar(sold, freq, country)
     n_periods = int(calendar.positions([sold.max()])[0]) + 1
 
@@ -173,6 +200,7 @@ def read_sales(
     placed = [place(side, keys, calendar, time, length) for side in sides]
 
     values, observed, has_row, repairs = _sales_grid(own, target, n_periods, calendar, gaps)
+    repairs += _partial_note(sold, calendar, n_periods)
     columns = _covariates([own, *(p for p, _ in placed)], [*ids, time, target], keys, calendar)
     every_column = Table(table.name, pd.DataFrame(columns=list(columns)))
     groups = [
