@@ -32,17 +32,20 @@ def _spec(order: Sequence[int], seasonal: Sequence[int] = (0, 0, 0, 0), trend: s
 def _candidates(series: OneSeries) -> list[_Spec]:
     season, length = series.calendar.season, len(series.sales)
     specs = [_spec((0, 1, 1)), _spec((1, 0, 1), trend="c")]
-    if season == 52 and length >= 52 + 16:
-        specs += [_spec(order, (0, 1, 0, 52)) for order in ((1, 0, 1), (0, 1, 1))]
-    elif season < 52 and length >= 3 * season:
-        specs += [_spec(order, (0, 1, 1, season)) for order in ((1, 0, 1), (0, 1, 1))]
+    if length >= season + min(2 * season, 16):
+        specs += [_spec(order, (0, 1, int(length > 2 * season), season)) for order in ((1, 0, 1), (0, 1, 1))]
     return specs
 
 # %% ../../nbs/api/models/sarima.ipynb #602fa695
 def _estimate(y: Array, x: Array | None, spec: _Spec, difference_first: bool = True) -> Any:
     """statsmodels' results, or None if the fit did not converge."""
     model = SARIMAX(y, x, **spec, simple_differencing=difference_first, concentrate_scale=difference_first)
+    seasonal = spec["seasonal_order"]
     try:
+        if difference_first and seasonal[2:] == [1, 52]:
+            rest = _estimate(y, x, spec | {"seasonal_order": [*seasonal[:2], 0, 52]})
+            trials = [np.r_[rest.params, theta] for theta in (0, -0.25, -0.5, -0.75)] if rest else []
+            return model.filter(max(trials, key=model.loglike), cov_type="none") if trials else None
         result = model.fit(disp=False, cov_type="none", maxiter=100) if model.k_params else model.filter([])
     except (np.linalg.LinAlgError, ValueError, IndexError):
         return None
@@ -52,7 +55,7 @@ def _estimate(y: Array, x: Array | None, spec: _Spec, difference_first: bool = T
         else None
     )
 
-
+# %% ../../nbs/api/models/sarima.ipynb #02ed6053
 def _search(y: Array, specs: list[_Spec]) -> tuple[_Spec, Any]:
     """The best of the candidates that converged, and its results."""
     fits = [(spec, result) for spec in specs if (result := _estimate(y, None, spec))]
