@@ -13,6 +13,8 @@ nb_execution_mode = "off"
 myst_enable_extensions = ["dollarmath"]
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {"footer_start": [], "footer_end": [], "secondary_sidebar_items": ["page-toc"]}
+html_static_path = ["static"]
+html_css_files = ["site.css"]
 html_copy_source = False
 html_math_renderer = "mathml"
 

@@ -5,6 +5,7 @@ import json
 import pandas as pd
 import pytest
 
+from retail_nbdev.data.walmart import _stand_in
 from retail_nbdev.reporting.study import STUDIES
 
 
@@ -61,3 +62,14 @@ def test_bad_input(run, tmp_path, words, message):
     done = run("reproduce", *words.split())
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())
+
+
+def test_a_report_does_not_record_where_the_data_was(run, tmp_path):
+    folder = tmp_path / "private/walmart"
+    folder.mkdir(parents=True)
+    for name, rows in _stand_in(stores=1, departments=4).items():
+        rows.to_csv(folder / f"{name}.csv", index=False)
+    done = run("reproduce", "example", "--data", folder.parent, "--budget", "quick")
+    assert done.returncode == 0, done.stderr
+    assert not json.loads((tmp_path / "runs/example/run.json").read_text())["simulated"]
+    assert "private" not in (tmp_path / "runs/example/report.ipynb").read_text()

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['cli', 'forecast', 'inspect', 'reproduce', 'main']
 
-# %% ../../nbs/api/reporting/cli.ipynb #8853c461
+# %% ../../nbs/api/reporting/cli.ipynb #dced5874
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -128,9 +129,10 @@ def reproduce(studies: tuple[str, ...], data: str | None, out: str | None, **set
     from retail_nbdev.reporting.study import STUDIES, study_folder
 
     folders = {name: study_folder(name, data, settings["budget"], out) for name in studies or STUDIES}
+    os.environ["RETAIL_DATA"] = data or ""  # as a parameter, this machine's path would be kept in the report
     for name, folder in folders.items():
         log.info(f"Running {name}")
-        write_report(run_notebook(study_path(name), {"data": data, "out": out, **settings}), folder, name)
+        write_report(run_notebook(study_path(name), {"out": out, **settings}), folder, name)
         click.echo(f"Report: {(folder / 'report.html').resolve()}")
 
 # %% ../../nbs/api/reporting/cli.ipynb #603a4a90
