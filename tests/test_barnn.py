@@ -35,7 +35,7 @@ def barnn(panel=HISTORY, horizon=2, **settings):
 
 def test_copying_last_month_gives_the_papers_arima_row(real_data):
     panel = load_future_sales(real_data)
-    assert (panel.n_series, known_at(panel, 31).n_series, panel.sales.sum(dtype=float)) == (
+    assert (panel.n_series, panel.demand[:, :31].any(axis=1).sum(), panel.sales.sum(dtype=float)) == (
         424_124,
         406_188,
         3_648_206,

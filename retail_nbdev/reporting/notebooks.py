@@ -66,7 +66,7 @@ _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: break-word }
 body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem } .anchor-link { display: none }
 h1 { margin-bottom: .2rem } h2 { margin-top: 2.4rem; border-bottom: 1px solid #ddd }
-img { max-width: 100%; height: auto } .table { overflow-x: auto }
+img { max-width: 100%; height: auto } .table { overflow-x: auto; margin-bottom: 1.5rem }
 table { border-collapse: collapse; font-size: .92rem; font-variant-numeric: tabular-nums }
 th, td { padding: .3rem 1.2rem .3rem 0; border-bottom: 1px solid #e5e5e5; text-align: left; vertical-align: top }
 .cards { display: flex; flex-wrap: wrap; gap: .8rem; margin: 1rem 0 }
