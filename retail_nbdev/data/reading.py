@@ -98,7 +98,7 @@ def _partial_note(sold: pd.Series, calendar: Calendar, n_periods: int) -> list[s
     if calendar.freq == "D" or sold.nunique() < 2 * n_periods or uncovered.sum() <= (stop - start).days / 10:
         return []
     return [
-        f"Warning: the last {calendar.unit} has sales only up to {sold.max():%Y-%m-%d}, and will look low. Cut it from the file."
+        f"Warning: the last {calendar.unit} ends early, on {sold.max():%Y-%m-%d}, and will look low. Cut it from the file."
     ]
 
 # %% ../../nbs/api/data/reading.ipynb #83cb3786

@@ -172,14 +172,14 @@ class Sarima(PerSeriesForecaster):
 
     def residuals(self, panel: Panel) -> dict[str, Array]:
         """Each fitted series' standardised one-step errors, which should be independent and Gaussian."""
-        results = {
-            name: _filtered(one)
+        results = (
+            (name, _filtered(one))
             for name, one in zip(panel.names, self.series(panel))
             if isinstance(one.fitted, dict)
-        }
+        )
         errors = {
             name: r.standardized_forecasts_error[0][~np.isnan(r.resid)][r.loglikelihood_burn :]
-            for name, r in results.items()
+            for name, r in results
         }
         return {name: values for name, values in errors.items() if len(values) > 3}
 

@@ -62,7 +62,7 @@ def span(low: float, high: float) -> str:
 
 def table(rows: pd.DataFrame, formats: Mapping[str, str] | None = None) -> HTML:
     """The frame without its index. `formats` gives some columns a format such as `.1%`."""
-    shown = rows.astype(object)
+    shown = rows.astype(object).rename_axis(columns=None)
     for name in rows.select_dtypes("number"):
         spec = (formats or {}).get(name)
         shown[name] = [
