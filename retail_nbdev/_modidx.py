@@ -753,6 +753,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'retail_nbdev/models/sarima.py'),
                                             'retail_nbdev.models.sarima._filtered': ( 'api/models/sarima.html#_filtered',
                                                                                       'retail_nbdev/models/sarima.py'),
+                                            'retail_nbdev.models.sarima._scaled': ( 'api/models/sarima.html#_scaled',
+                                                                                    'retail_nbdev/models/sarima.py'),
                                             'retail_nbdev.models.sarima._search': ( 'api/models/sarima.html#_search',
                                                                                     'retail_nbdev/models/sarima.py'),
                                             'retail_nbdev.models.sarima._spec': ( 'api/models/sarima.html#_spec',

@@ -30,15 +30,24 @@ def spread(forecast):
 @pytest.mark.parametrize("difference_first", [True, False])
 def test_sarima_agrees_with_statsmodels(name, difference_first):
     orders = {"order": (1, 0, 1), "seasonal_order": (0, 1, 1, 7)}
-    ours = get_model(name, **orders, difference_first=difference_first).fit(PANEL, 7).predict(PANEL)
+    ours = (
+        get_model(name, **orders, log=False, difference_first=difference_first).fit(PANEL, 7).predict(PANEL)
+    )
     past, ahead = (PROMO[:200], PROMO[200:]) if name == "sarimax" else (None, None)
     direct = SARIMAX(SALES, past, **orders).fit(disp=False, maxiter=200).get_forecast(7, exog=ahead)
     np.testing.assert_allclose(ours.mean[0], direct.predicted_mean, rtol=0.002)
     np.testing.assert_allclose(spread(ours), direct.se_mean, rtol=0.02)
 
 
+def test_the_log_scale_agrees_with_statsmodels_on_logs():
+    ours, unit = get_model("sarima", order=(1, 1, 0)).fit(PANEL, 7).predict(PANEL), 0.3 * SALES.mean()
+    direct = SARIMAX(np.log1p(SALES / unit), order=(1, 1, 0)).fit(disp=False).get_forecast(7)
+    np.testing.assert_allclose(ours.quantile(0.9)[0], unit * np.expm1(direct.conf_int(0.2)[:, 1]), rtol=0.002)
+    np.testing.assert_allclose(ours.mean[0], ours.paths(20_000).mean(axis=0)[0], rtol=0.01)
+
+
 def test_a_newer_panel_is_filtered_with_the_fitted_parameters():
-    model = get_model("sarima", order=(2, 0, 0)).fit(PANEL.until(150), 7)
+    model = get_model("sarima", order=(2, 0, 0), log=False).fit(PANEL.until(150), 7)
     direct = SARIMAX(SALES[:150], order=(2, 0, 0), trend="c").fit(disp=False).append(SALES[150:])
     np.testing.assert_allclose(model.predict(PANEL).mean[0], direct.forecast(7), rtol=0.002)
 

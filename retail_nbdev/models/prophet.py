@@ -14,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from ..core.distribution import normal_knots
 from ..data.calendar import Array
 from ..data.messages import InputError, one_of
 from ..data.panel import Panel
@@ -110,7 +111,8 @@ class Prophet(PerSeriesForecaster):
             trends = model.predictive_samples(frame)["trend"]
         model.uncertainty_samples = 0
         sd = np.hypot(trends.std(axis=1), model.params["sigma_obs"].item() * model.y_scale)
-        return model.predict(frame).yhat.to_numpy()[-self.horizon :], sd[-self.horizon :]
+        mean = model.predict(frame).yhat.to_numpy()[-self.horizon :]
+        return normal_knots(mean, sd[-self.horizon :]), mean
 
     def components(self, panel: Panel, series: int = 0) -> pd.DataFrame:
         """The parts of one series' curve over its history and the horizon, in units of sales. They add up to it."""

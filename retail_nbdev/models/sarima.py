@@ -15,6 +15,7 @@ from statsmodels.stats.diagnostic import acorr_ljungbox
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.tools import diff
 
+from ..core.distribution import normal_knots
 from ..data.calendar import Array
 from ..data.messages import InputError
 from ..data.panel import Panel
@@ -47,6 +48,8 @@ def _estimate(y: Array, x: Array | None, spec: _Spec, difference_first: bool = T
             trials = [np.r_[rest.params, theta] for theta in (0, -0.25, -0.5, -0.75)] if rest else []
             return model.filter(max(trials, key=model.loglike), cov_type="none") if trials else None
         result = model.fit(disp=False, cov_type="none", maxiter=100) if model.k_params else model.filter([])
+        if model.k_params and not result.mle_retvals["converged"]:  # the gradient gives out near a unit root
+            result = model.fit(result.params, method="powell", disp=False, cov_type="none", maxiter=10)
     except (np.linalg.LinAlgError, ValueError, IndexError):
         return None
     return (
@@ -85,19 +88,23 @@ def _design(series: OneSeries, fitted: dict[str, Any]) -> Array | None:
     return (table / pd.Series(fitted["regressors"])).to_numpy() if len(table.columns) else None
 
 
+def _scaled(series: OneSeries, fitted: dict[str, Any]) -> Array:
+    y = series.sales.to_numpy() / fitted["unit"]
+    return np.log1p(y) if fitted["log"] else y
+
+
 def _filtered(series: OneSeries) -> Any:
     """The fitted parameters run over the series as it is now."""
     fitted, x = series.fitted, _design(series, series.fitted)
-    model = SARIMAX(
-        series.sales.to_numpy() / fitted["unit"],
-        None if x is None else x[: len(series.sales)],
-        **fitted["spec"],
-    )
+    model = SARIMAX(_scaled(series, fitted), None if x is None else x[: len(series.sales)], **fitted["spec"])
     return model.filter([fitted["parameters"][name] for name in model.param_names], cov_type="none")
 
 # %% ../../nbs/api/models/sarima.ipynb #e28102ca
 def _terms(series: str, fit: dict[str, Any]) -> list[dict[str, Any]]:
-    unit, order = fit["unit"], "".join(str(tuple(fit["spec"][part])) for part in ("order", "seasonal_order"))
+    unit, order = (
+        1 if fit["log"] else fit["unit"],
+        "".join(str(tuple(fit["spec"][part])) for part in ("order", "seasonal_order")),
+    )
     units = {"intercept": ("intercept", unit), "sigma2": ("sigma2", unit**2)}
     units |= {
         f"x{number}": (name, unit / sd) for number, (name, sd) in enumerate(fit["regressors"].items(), 1)
@@ -120,6 +127,7 @@ class Sarima(PerSeriesForecaster):
     name, fallback, uses_regressors = "sarima", MovingAverage, False
     order: Sequence[int] | None = None
     seasonal_order: Sequence[int] = (0, 0, 0, 0)
+    log: bool = True
     difference_first: bool = True
 
     def __post_init__(self) -> None:
@@ -134,8 +142,8 @@ class Sarima(PerSeriesForecaster):
             )
 
     def _fit_one(self, series: OneSeries) -> dict[str, Any]:
-        unit, result = series.sales.mean(), None
-        y, table = series.sales.to_numpy() / unit, series.regressors[: len(series.sales)]
+        fitted, result = {"unit": series.sales.mean() * (0.3 if self.log else 1), "log": self.log}, None
+        y, table = _scaled(series, fitted), series.regressors[: len(series.sales)]
         if self.order:
             spec = _spec(
                 self.order, self.seasonal_order, "n" if self.order[1] + self.seasonal_order[1] else "c"
@@ -143,7 +151,7 @@ class Sarima(PerSeriesForecaster):
         else:
             spec, result = _search(y, _candidates(series))
         names = _choose_regressors(y, table, spec) if len(table.columns) else []
-        fitted = {"spec": spec, "unit": unit, "regressors": table[names].std().to_dict()}
+        fitted |= {"spec": spec, "regressors": table[names].std().to_dict()}
         if names or result is None:
             x = _design(series, fitted)
             result = _estimate(y, None if x is None else x[: len(y)], spec, self.difference_first)
@@ -162,10 +170,13 @@ class Sarima(PerSeriesForecaster):
         forecast = _filtered(series).get_forecast(
             self.horizon, exog=None if x is None else x[len(series.sales) :]
         )
-        return forecast.predicted_mean * series.fitted["unit"], forecast.se_mean * series.fitted["unit"]
+        mean, knots = forecast.predicted_mean, normal_knots(forecast.predicted_mean, forecast.se_mean)
+        if self.log:
+            mean, knots = np.expm1(mean + forecast.se_mean**2 / 2), np.expm1(knots)
+        return knots * series.fitted["unit"], mean * series.fitted["unit"]
 
     def coefficients(self) -> pd.DataFrame:
-        """A row for each term of each series. Regressors, the intercept and sigma2 are in units of sales."""
+        """A row for each term of each series."""
         return pd.DataFrame(
             [row for name, fit in self.fits.items() if isinstance(fit, dict) for row in _terms(name, fit)]
         )

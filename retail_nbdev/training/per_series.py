@@ -19,7 +19,7 @@ import pandas as pd
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from ..core.distribution import normal_knots
+from ..core.distribution import LEVELS
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State, series_hashes
 from ..data.calendar import Array, Calendar
@@ -130,10 +130,10 @@ class PerSeriesForecaster(Forecaster):
     def _checked_predict(self, series: OneSeries) -> tuple[Array, Array]:
         if not isinstance(series.fitted, dict):
             raise Unfit(series.fitted or "not fitted")
-        mean, sd = self._predict_one(series)
-        if not (np.abs(mean) + sd <= 20 * series.sales.max()).all():
+        knots, mean = self._predict_one(series)
+        if not (np.abs(np.c_[mean, knots[:, LEVELS == 0.9]]) <= 20 * series.sales.max()).all():
             raise Unfit("forecast out of bounds")
-        return mean, sd
+        return knots, mean
 
     def _fit(self, panel: Panel) -> State:
         inputs = fit_inputs(panel) if self.uses_regressors else {}
@@ -169,7 +169,7 @@ class PerSeriesForecaster(Forecaster):
             if isinstance(result, Unfit):
                 flags[f"{self.name} fell back to {self.fallback.name}: {result}"][number] = True
                 continue
-            knots[number], means[number] = normal_knots(*result), result[0]
+            knots[number], means[number] = result
             for name in one.fitted.get("dropped", ()):
                 flags[f'"{name}" dropped: constant or collinear in this series'][number] = True
         return forecast_for(panel, knots, means, dict(flags))
