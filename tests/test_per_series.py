@@ -42,7 +42,9 @@ def test_sarima_agrees_with_statsmodels(name, difference_first):
 def test_the_log_scale_agrees_with_statsmodels_on_logs():
     ours, unit = get_model("sarima", order=(1, 1, 0)).fit(PANEL, 7).predict(PANEL), 0.3 * SALES.mean()
     direct = SARIMAX(np.log1p(SALES / unit), order=(1, 1, 0)).fit(disp=False).get_forecast(7)
-    np.testing.assert_allclose(ours.quantile(0.9)[0], unit * np.expm1(direct.conf_int(0.2)[:, 1]), rtol=0.002)
+    np.testing.assert_allclose(
+        ours.quantile(0.9)[0], unit * np.expm1(direct.conf_int(alpha=0.2)[:, 1]), rtol=0.002
+    )
     np.testing.assert_allclose(ours.mean[0], ours.paths(20_000).mean(axis=0)[0], rtol=0.01)
 
 
