@@ -34,7 +34,7 @@ def test_a_study_on_its_stand_in(run, root, tmp_path, name):
         "value",
         "sd",
     ]
-    assert all(set(pd.read_csv(path).data) == {"simulated"} for path in (folder / "tables").iterdir())
+    assert all((pd.read_csv(path).data == "simulated").all() for path in (folder / "tables").iterdir())
     page = (folder / "report.html").read_text()
     assert "(simulated data)</h1>" in page and "The answer appears here" not in page
     for kind in ("tables", "figures"):
