@@ -18,6 +18,10 @@ from retail_nbdev.training.loop import Schedule, train
 
 SHOP = simulate_shop(stores=2, products=4, days=160).panel
 NETWORKS = [
+    ("seq2seq", {}),
+    ("seq2seq", {"preset": "paper"}),
+    ("transformer", {}),
+    ("transformer", {"preset": "paper"}),
     ("gensale", {}),
     ("gensale", {"preset": "paper", "hidden": 8}),
     ("gensale", {"head": "gaussian", "attention": False}),

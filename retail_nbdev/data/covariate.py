@@ -58,6 +58,13 @@ class Covariate:
         return replace(self, values=values)
 
     @property
+    def is_flag(self) -> bool:
+        """Whether every known value is 0 or 1."""
+        return self.labels is None and bool(
+            ((self.values == 0) | (self.values == 1) | np.isnan(self.values)).all()
+        )
+
+    @property
     def fill_rule(self) -> str:
         if self.labels is not None:
             return "left blank"

@@ -3,48 +3,136 @@
 # %% auto #0
 __all__ = ['load_favorita']
 
-# %% ../../nbs/api/data/favorita.ipynb #7e1ccee0
-from collections.abc import Sequence
+# %% ../../nbs/api/data/favorita.ipynb #0ebbc738
+import tempfile
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
+from .calendar import Array, Calendar
+from .covariate import Covariate
+from .favorita_stand_in import write_stand_in
+from .favorita_tables import by_store, describe, holiday_columns
 from .kaggle import find_files
-from .panel import Panel, tidy
-from .reading import read_sales
-from .shop import simulate_shop
+from .messages import InputError
+from .panel import Panel
 
-_COLUMNS = ["date", "store_nbr", "item_nbr", "unit_sales", "onpromotion"]
+# %% ../../nbs/api/data/favorita.ipynb #eae640f1
+_TYPES = {
+    "date": pa.date32(),
+    "store_nbr": pa.int64(),
+    "item_nbr": pa.int64(),
+    "unit_sales": pa.float32(),
+    "onpromotion": pa.bool_(),
+}
 
-# %% ../../nbs/api/data/favorita.ipynb #86688f53
-def _stand_in() -> pd.DataFrame:
-    rows = tidy(simulate_shop(stores=2, days=700).panel).query("y > 0")
-    columns = [
-        rows.ds,
-        *(pd.factorize(rows[name])[0] + 1 for name in ("store", "product")),
-        rows.y,
-        rows.promo > 0,
-    ]
-    return pd.DataFrame(dict(zip(_COLUMNS, columns)))
 
-# %% ../../nbs/api/data/favorita.ipynb #d64307a8
-def load_favorita(data: str | Path | None, stores: Sequence[int] = (1, 25)) -> Panel:
-    """Those stores' sales from `data/favorita`, or the stand-in. Absent days are zeros, and promotions are known ahead."""
-    if data is None:
-        rows = _stand_in()
-    else:
-        pieces = pd.read_csv(
-            find_files(data, "favorita", ["train"])["train"],
-            usecols=_COLUMNS,
-            dtype={"onpromotion": "boolean"},
-            chunksize=2_000_000,
-        )
-        rows = pd.concat(piece[piece.store_nbr.isin(stores)] for piece in pieces)
-    known = ["onpromotion"] if rows.onpromotion.any() else []
-    panel = read_sales(
-        rows, id=_COLUMNS[1:3], time="date", target="unit_sales", known=known, gaps="zero", country="EC"
+class _Piece(NamedTuple):
+    pair: Array  # the store in the upper half of the bits, and the item in the lower
+    day: Array  # since 1970
+    sales: Array
+    promoted: Array  # -1 where unknown
+
+
+def _pieces(path: Path, stores: Sequence[int] | None) -> Iterator[_Piece]:
+    with ExitStack() as stack:
+        source: Any = path
+        if path.suffix == ".zip":
+            source = stack.enter_context(stack.enter_context(zipfile.ZipFile(path)).open(path.stem))
+        options = csv.ConvertOptions(column_types=_TYPES, include_columns=list(_TYPES))
+        for rows in csv.open_csv(source, csv.ReadOptions(block_size=1 << 22), convert_options=options):
+            store, item, sales = (rows[name].to_numpy() for name in ("store_nbr", "item_nbr", "unit_sales"))
+            day, promoted = (
+                rows["date"].cast(pa.int32()).to_numpy(),
+                rows["onpromotion"].cast(pa.int8()).fill_null(-1),
+            )
+            kept = np.ones(len(store), bool) if stores is None else np.isin(store, stores)
+            if kept.any():
+                yield _Piece(
+                    (store << 32 | item)[kept],
+                    day.astype(np.int16)[kept],
+                    sales[kept],
+                    promoted.to_numpy()[kept],
+                )
+
+# %% ../../nbs/api/data/favorita.ipynb #71cbea10
+def _read_train(path: Path, stores: Sequence[int] | None) -> Panel:
+    try:
+        pieces = list(_pieces(path, stores))
+    except (pa.ArrowException, zipfile.BadZipFile, KeyError) as error:
+        raise InputError(
+            f"{path} is not Kaggle's train.csv ({error}). Download and unpack it again."
+        ) from None
+    if not pieces:
+        raise InputError(f"{path} has no sales of the stores that were asked for. Use Kaggle's train.csv.")
+    pairs = pd.Index(np.unique(np.concatenate([pd.unique(piece.pair) for piece in pieces])))
+    first, last = int(min(piece.day.min() for piece in pieces)), int(max(piece.day.max() for piece in pieces))
+    shape, has_promotions = (
+        (len(pairs), last - first + 1),
+        any((piece.promoted == 1).any() for piece in pieces),
     )
+    sales, observed = np.zeros(shape, np.float32), np.zeros(shape, bool)
+    promoted = np.full(shape if has_promotions else (0, 0), np.nan, np.float32)
+    while pieces:
+        piece = pieces.pop()
+        cells = pairs.get_indexer(piece.pair) * shape[1] + (piece.day - first)
+        np.add.at(sales.ravel(), cells, piece.sales)
+        observed.ravel()[cells] = True
+        if has_promotions:
+            promoted.ravel()[cells] = np.where(piece.promoted < 0, np.nan, piece.promoted)
+    return Panel(
+        keys=pd.DataFrame({"store_nbr": pairs.to_numpy() >> 32, "item_nbr": pairs.to_numpy() & 0xFFFFFFFF}),
+        calendar=Calendar(pd.Timestamp(first, unit="D"), "D", country="EC"),
+        sales=sales,
+        observed=np.logical_or.accumulate(observed, axis=1, out=observed),
+        static=pd.DataFrame(index=range(len(pairs))),
+        known={"onpromotion": Covariate(promoted, np.arange(len(pairs)), usual=0)} if has_promotions else {},
+        time_name="date",
+        target_name="unit_sales",
+        notes=("This data has no promotions.",) * (not has_promotions),
+    )
+
+# %% ../../nbs/api/data/favorita.ipynb #237db0bd
+def _load(data: str | Path, stores: Sequence[int] | None) -> Panel:
+    paths = find_files(
+        data, "favorita", ["train", "stores", "oil", "transactions", "holidays_events"], optional=["items"]
+    )
+    panel = _read_train(paths.pop("train"), stores)
+    tables = {name: pd.read_csv(path) for name, path in paths.items()}
+    for table in tables.values():
+        if "date" in table:
+            table["date"] = pd.to_datetime(table.date)
+    store, item, planned = (
+        panel.keys.store_nbr,
+        panel.keys.item_nbr,
+        panel.calendar.dates(panel.n_periods + 365),
+    )
+    items = describe(item, tables.get("items", pd.DataFrame({"item_nbr": []})))
+    lacks_items = (
+        "No item table describes these items, so none has a family or is perishable.",
+    ) * items.empty
+    past = {"transactions": by_store(tables["transactions"], "transactions", store, panel.dates)}
     return replace(
-        panel, simulated=data is None, notes=(*panel.notes, *["This data has no promotions."] * (not known))
+        panel,
+        static=pd.concat([describe(store, tables["stores"]), items], axis=1),
+        past=past | {"oil": by_store(tables["oil"], "dcoilwtico", store, panel.dates)},
+        known=panel.known | holiday_columns(tables["holidays_events"], tables["stores"], store, planned),
+        notes=panel.notes + lacks_items,
     )
+
+
+def load_favorita(data: str | Path | None, stores: Sequence[int] | None = None) -> Panel:
+    """The sales in `data/favorita` with their side tables, for all stores or some; with no `data`, the stand-in."""
+    if data is not None:
+        return _load(data, stores)
+    with tempfile.TemporaryDirectory() as folder:
+        write_stand_in(Path(folder) / "favorita", days=700)
+        return replace(_load(folder, None), simulated=True)

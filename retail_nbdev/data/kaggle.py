@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['find_files']
 
-# %% ../../nbs/api/data/kaggle.ipynb #5360329b
+# %% ../../nbs/api/data/kaggle.ipynb #7e1ccee0
+from collections.abc import Sequence
 from pathlib import Path
 
 from .messages import InputError
@@ -15,17 +16,19 @@ _PAGES = {
 }
 
 # %% ../../nbs/api/data/kaggle.ipynb #056b3eaf
-def find_files(data: str | Path, name: str, needed: list[str]) -> dict[str, Path]:
-    """The path of each needed table in `data/name`, or an error that says where to get them."""
+def find_files(
+    data: str | Path, name: str, needed: list[str], optional: Sequence[str] = ()
+) -> dict[str, Path]:
+    """The path of each table in `data/name`, or an error that says where to get the needed ones."""
     folder = Path(data) / name
     paths = {
         table: [p for end in ("", ".zip", ".gz") if (p := folder / f"{table}.csv{end}").is_file()]
-        for table in needed
+        for table in [*needed, *optional]
     }
-    if lacking := [f"{table}.csv" for table, found in paths.items() if not found]:
+    if lacking := [f"{table}.csv" for table in needed if not paths[table]]:
         raise InputError(
             f"{folder} lacks {', '.join(lacking)} (plain, .zip or .gz). Download the files from "
             f"https://www.kaggle.com/c/{_PAGES[name]}/data into that folder, "
             "or leave out --data to use a simulated stand-in."
         )
-    return {table: found[0] for table, found in paths.items()}
+    return {table: found[0] for table, found in paths.items() if found}

@@ -26,6 +26,8 @@ MODELS = {
     "prophet": "prophet.Prophet",
     "lstm": "lstm.Lstm",
     "cnn_lstm": "lstm.CnnLstm",
+    "seq2seq": "seq2seq.Seq2Seq",
+    "transformer": "transformer.Transformer",
     "gensale": "gensale.GenSale",
     "barnn": "barnn.Barnn",
     "two_tier": "two_tier.TwoTier",

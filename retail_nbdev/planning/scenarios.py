@@ -72,7 +72,7 @@ class Scenario:
             )
         return replace(panel, known=known)
 
-# %% ../../nbs/api/planning/scenarios.ipynb #6d837c3f
+# %% ../../nbs/api/planning/scenarios.ipynb #7d4c8fc1
 _PRESETS = {
     "promotional surge": {"promo|markdown": 0.2},
     "holiday peak": {"holiday": 0.5},
@@ -83,9 +83,7 @@ _PRESETS = {
 def preset_scenario(name: str, panel: Panel) -> Scenario:
     """One of the paper's scenarios, on the panel's own columns."""
     changes = [
-        Change(column, add=size)
-        if np.isin(np.nan_to_num(values.values), (0, 1)).all()
-        else Change(column, scale=1 + size)
+        Change(column, add=size) if values.is_flag else Change(column, scale=1 + size)
         for words, size in _PRESETS[one_of(name, _PRESETS, "scenario")].items()
         for column, values in panel.known.items()
         if re.search(words, column, re.IGNORECASE) and values.labels is None

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 
-# %% ../../nbs/api/reporting/study.ipynb #f26287ea
+# %% ../../nbs/api/reporting/study.ipynb #517c68f9
 import json
 import os
 import platform
@@ -27,12 +27,13 @@ from ..core.saving import staged
 from ..data.messages import InputError, one_of, show_progress, whole_number
 from ..data.panel import Panel
 from ..models.registry import get_model
-from .cache import Fit, Fitted, Made, fit_all, peak_memory, predict_all
+from .cache import Fit, Fitted, Made, fit_all, predict_all
+from .costs import peak_memory
 from .markup import heading, paragraphs, show, table
 from .parameters import text
 
 _Label = TypeVar("_Label", bound=Hashable)
-STUDIES = ("example", "gensale_walmart", "five_paradigms", "barnn_future_sales")
+STUDIES = ("example", "gensale_walmart", "five_paradigms", "barnn_future_sales", "seq2seq_favorita")
 
 # %% ../../nbs/api/reporting/study.ipynb #ab15a7cf
 def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:

@@ -4,7 +4,7 @@
 __all__ = ['BLUE', 'ORANGE', 'GREEN', 'RED', 'PURPLE', 'BROWN', 'PINK', 'GREY', 'YELLOW', 'SKY', 'INK', 'model_colour',
            'short_number', 'date_axis', 'drawing']
 
-# %% ../../nbs/api/reporting/theme.ipynb #5e2d63f0
+# %% ../../nbs/api/reporting/theme.ipynb #ea058e42
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,6 +32,8 @@ _MODEL_COLOURS = {
     "lstm": ORANGE,
     "cnn_lstm": RED,
     "arima": SKY,
+    "seq2seq": ORANGE,
+    "transformer": SKY,
     "barnn": PURPLE,
     "two_tier": PINK,
     "copy": GREY,

@@ -65,6 +65,9 @@ class StepDecoder(nn.Module):
         self.layers = nn.Sequential(nn.ReLU(), nn.Dropout(dropout), nn.Linear(width, width), nn.ReLU(), last)
 
     def forward(self, summary: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        hidden = self.window(summary)[:, None] + self.step(batch.ahead)  # B, H, width
+        """`summary` has a vector for each window, or for each of its steps."""
+        hidden = self.window(summary if summary.ndim == 3 else summary[:, None]) + self.step(
+            batch.ahead
+        )  # B, H, width
         raw, mix, factor = self.layers(hidden).split(self.parts, dim=-1)
         return raw, (mix.softmax(-1) * batch.anchors).sum(-1) * factor[..., 0].clamp(-4, 3).exp()

@@ -135,11 +135,7 @@ def fit_levelled(panel: Panel) -> dict[str, Any]:
     numbers = [static_numbers(panel, name) for name in inputs["numbers"]]
     return inputs | {
         "moments": [[float(np.nanmean(values)), float(np.nanstd(values))] for values in numbers],
-        "flags": [
-            name
-            for name in inputs["known"]
-            if np.isin(panel.known[name].filled(panel.n_periods).values, (0, 1)).all()
-        ],
+        "flags": [name for name in inputs["known"] if panel.known[name].resized(panel.n_periods).is_flag],
         "holidays": [
             name for name, d in holiday_distances(panel.calendar, panel.n_periods).items() if (d == 0).any()
         ],

@@ -64,6 +64,7 @@ class Trainer:
     seed: int
     key: str
     curves: dict[str, list[dict[str, float]]]
+    series: int
 
     def run(
         self,
@@ -120,7 +121,7 @@ def hold_out(panel: Panel, horizon: int, first: int, share: float) -> tuple[Wind
 class NetworkForecaster(Forecaster):
     """A model that is a network. `lookback` and `steps` override the history that it reads and its budget."""
 
-    lookback: int | None = None
+    lookback: int | str | None = None
     steps: int | None = None
 
     @abstractmethod
@@ -131,6 +132,17 @@ class NetworkForecaster(Forecaster):
 
     def _usual_lookback(self, freq: str) -> int:
         return {"D": 56, "W": 52, "M": 24}[freq]
+
+    def _lookback(self, panel: Panel) -> int:
+        return (
+            self._usual_lookback(panel.calendar.freq)
+            if self.lookback is None
+            else whole_number(self.lookback, "lookback")
+        )
+
+    @property
+    def _batch_size(self) -> int:
+        return int(np.clip(by_budget(self.budget, 1024, 3072, 8192) // self.horizon, 32, 256))
 
     def _split(self, panel: Panel) -> tuple[Windows, Windows]:
         return hold_out(panel, self.horizon, Anchors(panel, self.horizon).first_target, 1 / 12)
@@ -145,8 +157,7 @@ class NetworkForecaster(Forecaster):
         return LevelCutter(panel, state, state["lookback"], self.horizon, device)
 
     def _sampler(self, cutter: Cutter, panel: Panel, windows: Windows) -> Sampler:
-        size = int(np.clip(by_budget(self.budget, 1024, 3072, 8192) // self.horizon, 32, 256))
-        return sampler(cutter, windows, size, series_sizes(panel)[windows.series] ** 0.3)
+        return sampler(cutter, windows, self._batch_size, series_sizes(panel)[windows.series] ** 0.3)
 
     def _schedule(self, windows: int) -> Schedule:
         """Steps grow with the number of windows, up to the budget, so that a small panel is not learned by heart."""
@@ -173,12 +184,7 @@ class NetworkForecaster(Forecaster):
             find_device(self.device),
             seen_by(panel, training, self.horizon) if len(training) else panel,
         )
-        lookback = self._usual_lookback(panel.calendar.freq) if self.lookback is None else self.lookback
-        state: State = self._inputs(seen) | {
-            "lookback": whole_number(lookback, "lookback"),
-            "curves": {},
-            "stretch": 1.0,
-        }
+        state: State = self._inputs(seen) | {"lookback": self._lookback(panel), "curves": {}, "stretch": 1.0}
         cutter = self._cutter(panel, state, device)
         example = next(cutter.in_order(Windows(np.zeros(1, int), np.ones(1, int))))
         state["sizes"] = Sizes.of(example, [len(labels) for labels in state.get("groups", {}).values()])
@@ -195,7 +201,14 @@ class NetworkForecaster(Forecaster):
             )
             self._train(
                 network,
-                Trainer(self._sampler(cutter, seen, training), held_out, self.seed, key, state["curves"]),
+                Trainer(
+                    self._sampler(cutter, seen, training),
+                    held_out,
+                    self.seed,
+                    key,
+                    state["curves"],
+                    panel.n_series,
+                ),
                 len(training),
             )
             if held_out and self._calibrates(state):
