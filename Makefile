@@ -41,5 +41,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/installed-dev: $(SETTINGS) | $(BIN)/pip
-	$(INSTALL) '.[dev]'
+	$(INSTALL) '.[cluster,dev]'
 	@touch .venv/installed $@

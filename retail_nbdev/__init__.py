@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api/index.ipynb #2faa93bf
+# %% ../nbs/api/index.ipynb #71f2f00f
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from retail_nbdev.core.cluster import use_cluster as use_cluster
     from retail_nbdev.core.forecast import Forecast as Forecast
     from retail_nbdev.core.forecaster import Forecaster as Forecaster
     from retail_nbdev.data.messages import InputError as InputError
@@ -18,8 +19,14 @@ if TYPE_CHECKING:
     from retail_nbdev.evaluation.backtest import backtest as backtest
     from retail_nbdev.models.registry import get_model as get_model
     from retail_nbdev.models.registry import load_model as load_model
+    from retail_nbdev.planning.orders import plan_orders as plan_orders
+    from retail_nbdev.planning.reasons import explain as explain
+    from retail_nbdev.planning.scenarios import Change as Change
+    from retail_nbdev.planning.scenarios import Scenario as Scenario
+    from retail_nbdev.planning.scenarios import run_scenario as run_scenario
+    from retail_nbdev.planning.totals import forecast_totals as forecast_totals
 
-# %% ../nbs/api/index.ipynb #87da3ab4
+# %% ../nbs/api/index.ipynb #a3bec11f
 _HOMES = {
     "read_sales": "data.reading",
     "simulate_shop": "data.shop",
@@ -29,6 +36,13 @@ _HOMES = {
     "Forecaster": "core.forecaster",
     "Forecast": "core.forecast",
     "backtest": "evaluation.backtest",
+    "plan_orders": "planning.orders",
+    "forecast_totals": "planning.totals",
+    "explain": "planning.reasons",
+    "Change": "planning.scenarios",
+    "Scenario": "planning.scenarios",
+    "run_scenario": "planning.scenarios",
+    "use_cluster": "core.cluster",
     "show_progress": "data.messages",
     "InputError": "data.messages",
 }

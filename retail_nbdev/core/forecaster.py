@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['State', 'MODEL_FILE', 'BUDGETS', 'DEVICES', 'by_budget', 'series_hashes', 'Forecaster']
 
-# %% ../../nbs/api/core/forecaster.ipynb #655ef7c7
+# %% ../../nbs/api/core/forecaster.ipynb #c215e871
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
@@ -13,10 +13,14 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from .censoring import uncensored
 from .closures import closures
 from .forecast import Dependence, Forecast
-from .newcomers import from_peers
+from .newcomers import from_launches
+from .parallel import run_all
+from .parts import in_parts, rejoined
 from .saving import read_tree, write_tree
+from .silences import long_silences
 from ..data.calendar import UNITS, Array
 from ..data.messages import InputError, count, one_of, quoted, whole_number
 from ..data.panel import Panel
@@ -34,7 +38,7 @@ def by_budget(budget: str, quick: _Value, standard: _Value, paper: _Value) -> _V
     """The value that belongs to the budget."""
     return (quick, standard, paper)[BUDGETS.index(one_of(budget, BUDGETS, "budget"))]
 
-# %% ../../nbs/api/core/forecaster.ipynb #77b19263
+# %% ../../nbs/api/core/forecaster.ipynb #f77adc18
 def series_hashes(panel: Panel) -> Array:
     """A number for each series that depends only on its keys."""
     return pd.util.hash_array(panel.names).view(np.int64)
@@ -45,10 +49,11 @@ def _apply_rules(forecast: Forecast, panel: Panel, fitted_series: Array) -> Fore
     empty, shut = ~panel.has_history, closures(panel, len(forecast.dates))
     is_count = np.where(empty, panel.is_count.all(), panel.is_count)[:, None]
     if empty.any():
-        knots[empty], mean[empty] = (values[:, None] for values in from_peers(panel, empty))
+        knots[empty], mean[empty] = from_launches(panel, empty, mean)
     knots[shut], mean[shut] = 0, 0
     flags = {flag: series & ~empty for flag, series in forecast.flags.items()} | {
-        "new: forecast from similar series": empty,
+        "new: forecast from similar series and earlier launches": empty,
+        "seems to have ended: no sale for longer than its rate explains": long_silences(panel)[:, -1],
         "new since the model was fitted": ~empty & ~np.isin(series_hashes(panel), fitted_series),
     }
     return replace(
@@ -70,12 +75,14 @@ def _plan_notes(panel: Panel, columns: list[str], dates: pd.DatetimeIndex) -> li
             )
     return notes
 
-# %% ../../nbs/api/core/forecaster.ipynb #87d9dd07
+# %% ../../nbs/api/core/forecaster.ipynb #b8c5cc7f
 @dataclass(kw_only=True, eq=False)
 class Forecaster(ABC):
     """A model: `fit` it on a panel, `predict` from that or a newer panel, `save` it and `load` it."""
 
     name: ClassVar[str]
+    learns_from_a_sample: ClassVar[bool] = False
+    fits_each_series: ClassVar[bool] = False
     seed: int = 0
     budget: str = "standard"
     device: str = "auto"
@@ -97,6 +104,11 @@ class Forecaster(ABC):
         """The known-ahead columns that the fitted model reads."""
         return self._fitted().get("known", [])
 
+    @property
+    def last_date(self) -> str:
+        """The last period that the fit saw."""
+        return self._fitted()["last_date"]
+
     @abstractmethod
     def _fit(self, panel: Panel) -> State: ...
 
@@ -113,14 +125,30 @@ class Forecaster(ABC):
         return self._fit_with(panel, horizon, self._fit)
 
     def _fit_with(self, panel: Panel, horizon: int, learn: Callable[[Panel], State]) -> Self:
-        horizon, most = whole_number(horizon, "The horizon"), 3 * panel.calendar.year
-        if horizon > most:
-            raise InputError(
-                f"A horizon of {count(horizon, panel.calendar.unit)} is too long. Use {most} or less."
-            )
-        self.horizon, self.state = horizon, {}
-        self.state = learn(panel) | {"freq": panel.calendar.freq, "series": series_hashes(panel)}
+        horizon = whole_number(horizon, "The horizon")
+        panel.limits.check(
+            "years ahead",
+            horizon / panel.calendar.year,
+            f"A horizon of {count(horizon, panel.calendar.unit)}",
+            "Shorten it",
+        )
+        self.horizon, self.state, parts = horizon, {}, in_parts(panel, horizon)
+        seen = panel.select(parts[0]) if self.learns_from_a_sample and len(parts) > 1 else panel
+        self.state = learn(uncensored(seen)) | {
+            "freq": panel.calendar.freq,
+            "series": series_hashes(panel),
+            "last_date": f"{panel.dates[-1]:%Y-%m-%d}",
+            "is_sample": panel.is_sample,
+        }
         return self
+
+    def _predict_part(self, panel: Panel) -> Forecast:
+        panel = uncensored(panel)
+        return _apply_rules(
+            self._predict(panel),
+            panel,
+            series_hashes(panel) if self.state["is_sample"] else self.state["series"],
+        )
 
     def predict(self, panel: Panel) -> Forecast:
         """The forecast of the periods after `panel`, with no refit."""
@@ -133,10 +161,20 @@ class Forecaster(ABC):
             raise InputError(
                 f"The model needs {quoted(lacking)} known ahead. Pass --future, or fit it again."
             )
-        forecast = _apply_rules(self._predict(panel), panel, self.state["series"])
+        if len(parts := in_parts(panel, self.horizon)) == 1:
+            forecast = self._predict_part(panel)
+        else:
+            forecast = rejoined(
+                run_all(self._predict_part, [panel.select(part) for part in parts], "Forecasting"), parts
+            )
         notes = [*self.state.get("notes", []), *forecast.notes, *_plan_notes(panel, known, forecast.dates)]
         dependence = Dependence(*self.state.get("dependence", forecast.dependence))
-        return replace(forecast, dependence=dependence, notes=tuple(dict.fromkeys(notes)))
+        return replace(
+            forecast,
+            dependence=dependence,
+            within=self.state.get("within", {}),
+            notes=tuple(dict.fromkeys(notes)),
+        )
 
     def _fitted(self) -> State:
         if not self.state:

@@ -3,12 +3,18 @@
 # %% auto #0
 __all__ = ['FORMAT', 'staged', 'write_tree', 'read_tree']
 
-# %% ../../nbs/api/core/saving.ipynb #cb956afe
+# %% ../../nbs/api/core/saving.ipynb #42ccd8d1
+import errno
+import hashlib
 import json
+import os
 import shutil
+import signal
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+import threading
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +27,46 @@ from ..data.messages import InputError
 
 FORMAT = 1
 
-# %% ../../nbs/api/core/saving.ipynb #59f28db9
+# %% ../../nbs/api/core/saving.ipynb #e8520acf
 @contextmanager
-def staged(folder: str | Path) -> Iterator[Path]:
-    """A scratch folder whose files replace those of the same name in `folder` if the block succeeds."""
+def _uninterrupted() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    caught: list[int] = []
+    earlier = {
+        kind: signal.signal(kind, lambda number, _: caught.append(number))
+        for kind in (signal.SIGINT, signal.SIGTERM)
+    }
+    try:
+        yield
+    finally:
+        for kind, handler in earlier.items():
+            signal.signal(kind, handler)
+        for number in caught:
+            signal.raise_signal(number)
+
+
+def _move_into_place(new: Path, folder: Path, outdated: Iterable[str]) -> None:
+    moves = {path: folder / path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()}
+    for written, target in moves.items():
+        target.parent.mkdir(parents=True, exist_ok=True)
+        with written.open("rb+") as file:
+            os.fsync(file.fileno())
+    stale = [path for pattern in outdated for path in folder.glob(pattern) if path not in moves.values()]
+    with _uninterrupted():
+        for written, target in moves.items():
+            written.replace(target)
+        for path in stale:
+            path.unlink()
+
+
+@contextmanager
+def staged(folder: str | Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
+    """A scratch folder whose files replace those of the same name in `folder` if the block succeeds.
+
+    Files that match a pattern in `outdated` and were not written anew are then removed.
+    """
     folder = Path(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -32,15 +74,23 @@ def staged(folder: str | Path) -> Iterator[Path]:
     except OSError as error:
         raise InputError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
     try:
+        for left in folder.glob(".writing-*"):
+            with suppress(OSError):
+                if left.stat().st_mtime < time.time() - 86_400:
+                    shutil.rmtree(left)
         (new := scratch / "new").mkdir()
         yield new
-        for written in sorted(path for path in new.rglob("*") if path.is_file()):
-            (target := folder / written.relative_to(new)).parent.mkdir(parents=True, exist_ok=True)
-            written.replace(target)
+        _move_into_place(new, folder, outdated)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise InputError(
+            f"No room in {folder}: {error.strerror}. The earlier result is untouched. Free some space."
+        ) from None
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
-# %% ../../nbs/api/core/saving.ipynb #473546f7
+# %% ../../nbs/api/core/saving.ipynb #75d48dcb
 def _split(tree: Any, arrays: dict[str, Array]) -> Any:
     """The tree with its arrays moved into `arrays`."""
     if isinstance(tree, np.ndarray):
@@ -53,12 +103,19 @@ def _split(tree: Any, arrays: dict[str, Array]) -> Any:
     return tree.item() if isinstance(tree, np.generic) else tree
 
 
+def _checksum(text: str, arrays: dict[str, Array]) -> str:
+    digest = hashlib.sha256(text.encode())
+    for _, array in sorted(arrays.items(), key=lambda item: int(item[0])):
+        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()
+
+
 def write_tree(path: Path, tree: Any) -> None:
     """Save nested dicts and lists of plain values and arrays."""
     arrays: dict[str, Array] = {}
     text = json.dumps({"format": FORMAT, "content": _split(tree, arrays)})
     with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(save(arrays, {"json": text}))
+        (scratch / path.name).write_bytes(save(arrays, {"json": text, "sha256": _checksum(text, arrays)}))
 
 
 def read_tree(path: Path) -> Any:
@@ -71,6 +128,10 @@ def read_tree(path: Path) -> Any:
             object_hook=lambda d: arrays[d["__array__"]] if "__array__" in d else d,
         )
         version, content = int(saved["format"]), saved["content"]
+        if version <= FORMAT and header["__metadata__"]["sha256"] != _checksum(
+            header["__metadata__"]["json"], arrays
+        ):
+            raise ValueError
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Give the folder that the model was saved in.") from None
     except (SafetensorError, ValueError, KeyError, TypeError):

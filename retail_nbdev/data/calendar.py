@@ -16,7 +16,7 @@ from .messages import InputError
 Array = NDArray[Any]
 UNITS = {"D": "day", "W": "week", "M": "month"}
 
-# %% ../../nbs/api/data/calendar.ipynb #114bac61
+# %% ../../nbs/api/data/calendar.ipynb #0813b2ba
 @dataclass(frozen=True)
 class Calendar:
     """Consecutive days (`D`), weeks (`W`) or months (`M`) from `start`, with a country's holidays."""
@@ -25,6 +25,7 @@ class Calendar:
     freq: str
     month_end: bool = False
     country: str | None = None
+    numbered_from: int | None = None  # the number of the first period, in a file that has no dates
 
     @property
     def unit(self) -> str:
@@ -48,6 +49,14 @@ class Calendar:
         last = (months + 1).astype("M8[D]") - 1
         return pd.DatetimeIndex(
             last if self.month_end else np.minimum(months.astype("M8[D]") + self.start.day - 1, last)
+        )
+
+    def written(self, stop: int, start: int = 0) -> pd.Index:
+        """Those periods as the user's file has them: dates, or numbers."""
+        return (
+            self.dates(stop, start)
+            if self.numbered_from is None
+            else pd.Index(np.arange(start, stop) + self.numbered_from)
         )
 
     def positions(self, dates: Any) -> Array:

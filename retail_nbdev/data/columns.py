@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Placement', 'to_covariate', 'merge', 'shared', 'static_values', 'assign_roles']
 
-# %% ../../nbs/api/data/columns.ipynb #7e1ccee0
+# %% ../../nbs/api/data/columns.ipynb #1dea9817
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 
 from .calendar import Array
-from .cells import is_blank, number_share, read_numbers
+from .cells import is_blank
 from .covariate import Covariate, usual_value
-from .files import Table
-from .layout import is_amount
+from .numbers import number_share, read_numbers
 from .panel import as_text, group_sums
+from .table import Table
+from .words import is_amount
 
 # %% ../../nbs/api/data/columns.ipynb #04188357
 @dataclass(frozen=True, eq=False)

@@ -3,17 +3,18 @@
 # %% auto #0
 __all__ = ['as_text', 'join_keys', 'Panel', 'panel_from_array', 'groupings', 'group_sums', 'tidy']
 
-# %% ../../nbs/api/data/panel.ipynb #3e4c307b
+# %% ../../nbs/api/data/panel.ipynb #7136cc12
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from .calendar import Array, Calendar
 from .covariate import Covariate
+from .limits import Limits
 from .messages import InputError, count
 
 # %% ../../nbs/api/data/panel.ipynb #4ef870bc
@@ -33,7 +34,7 @@ def join_keys(keys: pd.DataFrame, between: str = " / ") -> Array:
         first = first + between + other
     return first
 
-# %% ../../nbs/api/data/panel.ipynb #f5c4f28e
+# %% ../../nbs/api/data/panel.ipynb #69e93d42
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Sales of many series on one calendar, with their covariates. `read_sales` makes one."""
@@ -49,6 +50,12 @@ class Panel:
     target_name: str = "y"
     notes: tuple[str, ...] = ()
     simulated: bool = False
+    stockouts: Array | None = None  # series by time: where sales are only a floor of demand
+    partial: dict[int, Array] = field(
+        default_factory=dict
+    )  # the sales of periods that the file covers in part
+    limits: Limits = Limits()
+    is_sample: bool = False  # of a catalogue that has more series
 
     @property
     def n_series(self) -> int:
@@ -97,7 +104,13 @@ class Panel:
         if not 0 < keep <= self.n_periods:
             raise InputError(f"The cutoff {cutoff} lies outside the history: {self.summary}.")
         past = {name: column.resized(keep) for name, column in self.past.items()}
-        return replace(self, sales=self.sales[:, :keep], observed=self.observed[:, :keep], past=past)
+        partial = {period: sales for period, sales in self.partial.items() if period < keep}
+        return replace(self, past=past, partial=partial, **self.grids((slice(None), slice(keep))))
+
+    def grids(self, index: Any = ...) -> dict[str, Any]:
+        """The arrays of series by time, by name."""
+        grids = {"sales": self.sales, "observed": self.observed, "stockouts": self.stockouts}
+        return {name: grid[index] for name, grid in grids.items() if grid is not None}
 
     def select(self, series: Array | slice) -> Self:
         """Only some series, chosen by position or by mask."""
@@ -105,14 +118,19 @@ class Panel:
         past, known = (
             {name: c.select(series) for name, c in role.items()} for role in (self.past, self.known)
         )
-        sales, observed = self.sales[series], self.observed[series]
-        return replace(self, keys=keys, static=static, sales=sales, observed=observed, past=past, known=known)
+        partial = {period: sales[series] for period, sales in self.partial.items()}
+        return replace(
+            self, keys=keys, static=static, past=past, known=known, partial=partial, **self.grids(series)
+        )
 
     @property
     def summary(self) -> str:
-        periods, (first, last) = count(self.n_periods, self.calendar.unit), self.dates[[0, -1]]
+        periods, (first, last) = (
+            count(self.n_periods, self.calendar.unit),
+            self.calendar.written(self.n_periods)[[0, -1]].astype(str),
+        )
         label = " (simulated)" if self.simulated else ""
-        return f"{self.n_series:,} series{label} over {periods}, from {first:%Y-%m-%d} to {last:%Y-%m-%d}"
+        return f"{self.n_series:,} series{label} over {periods}, from {first} to {last}"
 
     def __repr__(self) -> str:
         return "\n".join([f"Panel of {self.summary}", *self.notes])
@@ -149,11 +167,20 @@ def group_sums(values: Array, group: Array) -> Array:
     members = csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))))
     return members @ values
 
-# %% ../../nbs/api/data/panel.ipynb #3efd319d
+# %% ../../nbs/api/data/panel.ipynb #49c3eff0
 def tidy(panel: Panel) -> pd.DataFrame:
     """The observed sales and their covariates as one long table."""
-    series, period = np.nonzero(panel.observed)
-    columns = {"unique_id": panel.names[series], "ds": panel.dates[period], "y": panel.sales[series, period]}
+    sales = np.where(panel.observed, panel.sales, np.nan)
+    for position, values in panel.partial.items():
+        sales[:, position] = values
+    series, period = np.nonzero(~np.isnan(sales))
+    columns = {
+        "unique_id": panel.names[series],
+        "ds": panel.calendar.written(panel.n_periods)[period],
+        "y": sales[series, period],
+    }
+    columns |= {"partial": np.isin(period, list(panel.partial))} if panel.partial else {}
+    columns |= {} if panel.stockouts is None else {"stockout": panel.stockouts[series, period]}
     described = [*(panel.keys.items() if panel.keys.shape[1] > 1 else ()), *panel.static.items()]
     extra = {name: values.to_numpy()[series] for name, values in described}
     for name, column in (panel.past | panel.known).items():

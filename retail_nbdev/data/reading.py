@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_sales']
 
-# %% ../../nbs/api/data/reading.ipynb #7e1ccee0
+# %% ../../nbs/api/data/reading.ipynb #3f06da3b
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,105 +12,36 @@ import numpy as np
 import pandas as pd
 
 from .calendar import UNITS, Array, Calendar, find_calendar
-from .cells import is_blank, looks_like_dates, read_numbers
 from .columns import Placement, assign_roles, merge, to_covariate
 from .covariate import Covariate
 from .events import holiday_dates
-from .files import Source, Table, read_table
+from .files import Source, read_table
 from .gaps import fill_gaps
-from .joins import align_names, dated, place, series_keys
-from .layout import find_ids, find_target, find_time
-from .messages import InputError, count, one_of, quoted
+from .joins import align_names, place, series_keys
+from .layout import combine
+from .limits import Limits
+from .messages import InputError, count, one_of, quoted, whole_number
 from .panel import Panel, as_text, join_keys
+from .partial import partial_periods
+from .sales_table import SalesTable, column_names, shape_sales
+from .stockouts import with_stockouts
+from .stray_rows import refuse_stray_dates, without_footnotes
+from .table import Table
 
-# %% ../../nbs/api/data/reading.ipynb #87af1dfc
-def _names(names: str | Sequence[str] | None, columns: Sequence[str]) -> list[str]:
-    """Column names from a list, or from one string with commas."""
-    if isinstance(names, str):
-        names = [names] if names in columns else [name for name in names.split(",") if name.strip()]
-    return list(dict.fromkeys(names or ()))
-
-
-def _without_undated(table: Table, time: str) -> tuple[Table, list[str]]:
-    undated = is_blank(table.rows[time])
-    undated.iloc[-1] |= "total" in str(table.rows[time].iloc[-1]).lower()
-    if undated.all():
-        raise InputError(f'{table.name}: column "{time}" is empty. Name the column of dates with --time.')
-    if not undated.any():
-        return table, []
-    rows = ", ".join(map(str, table.rows.index[undated][:5])) + ", ..." * bool(undated.sum() > 5)
-    return replace(table, rows=table.rows.loc[~undated]), [
-        f"Left out {count(undated.sum(), 'row')} with no date (row {rows})."
-    ]
-
-
-def _sales_table(
-    table: Table,
-    id: str | Sequence[str] | None,
-    time: str | None,
-    target: str | None,
-    known: list[str],
-    date_format: str | None,
-) -> tuple[Table, list[str], str, str, list[str]]:
-    """The table with its dates and sales read; its id, time and target columns; and notes."""
-    ids = [table.column(name, "--id") for name in _names(id, list(table.rows))]
-    target = target and table.column(target, "--target")
-    time = table.column(time, "--time") if time else find_time(table, [*ids, str(target)])
-    if looks_like_dates(pd.Series([time])):
-        raise InputError(
-            f"{table.name}: the first line holds the date {time}. Add a line above it that names the columns."
-        )
-    target = target or find_target(table, [*ids, *known, time])
-    if len({*ids, time, target}) < len(ids) + 2 or target in known:
-        raise InputError(
-            "A column can have one role only. Give --id, --time, --target and --known different columns."
-        )
-    table, notes = _without_undated(table, time)
-    table = dated(
-        replace(table, rows=table.rows.assign(**{target: read_numbers(table, target)})), time, date_format
-    )
-    if table.rows[target].isna().all():
-        raise InputError(f'{table.name}: column "{target}" holds no sales. Name another with --target.')
-    return (
-        table,
-        find_ids(table, table.rows[time], [time, target, *known]) if id is None else ids,
-        time,
-        target,
-        notes,
-    )
-
-# %% ../../nbs/api/data/reading.ipynb #94744787
-def _refuse_stray_dates(table: Table, sold: pd.Series) -> None:
-    low, high = sold.quantile([0.05, 0.95], interpolation="nearest")
-    margin = max(high - low, pd.Timedelta(days=3 * 365))
-    if (stray := (low - sold > margin) | (sold - high > margin)).any():
-        row = stray.idxmax()
-        raise InputError(
-            f"{table.name}: the date {sold[row]:%Y-%m-%d} in row {row} is years from the others. Mend it or remove the row."
-        )
-
-
-def _partial_note(sold: pd.Series, calendar: Calendar, n_periods: int) -> list[str]:
-    start, stop = calendar.dates(n_periods + 1, n_periods - 1)
-    uncovered = pd.date_range(sold.max(), stop, inclusive="neither").day_of_week.isin(
-        sold.dt.day_of_week.unique()
-    )
-    if calendar.freq == "D" or sold.nunique() < 2 * n_periods or uncovered.sum() <= (stop - start).days / 10:
-        return []
-    return [
-        f"Warning: the last {calendar.unit} ends early, on {sold.max():%Y-%m-%d}, and will look low. Cut it from the file."
-    ]
-
-# %% ../../nbs/api/data/reading.ipynb #83cb3786
+# %% ../../nbs/api/data/reading.ipynb #db15c6ce
 def _sales_grid(
-    placed: Placement, target: str, n_periods: int, calendar: Calendar, gaps: str | None
+    placed: Placement, time: str, target: str, n_periods: int, calendar: Calendar, gaps: str | None
 ) -> tuple[Array, Array, Array, list[str]]:
     """The sales, which of them are observed, which cells had a row, and notes."""
     values = placed.table.rows[target].to_numpy()
     sums, rows = (grid[:, :n_periods] for grid in placed.totals(values))
-    has_row = placed.totals(np.zeros(len(values)))[1][:, :n_periods] > 0
+    has_row = (placed.totals(np.zeros(len(values)))[1][:, :n_periods] if np.isnan(values).any() else rows) > 0
     sales = sums.astype(np.float32)
-    zero, notes = fill_gaps(sales, has_row, calendar, gaps)
+    days = placed.table.rows[time].to_numpy("M8[D]").astype(int)
+    are_lines = rows.max() > 1 and combine([placed.group, days - days.min()], len(days)).max() < 0.9 * len(
+        days
+    )
+    zero, notes = fill_gaps(rows.astype(np.float32) if are_lines else sales, has_row, calendar, gaps)
     if summed := int(rows.sum() - (rows > 0).sum()):
         notes.append(
             f"Summed {count(summed, 'row')} into others of the same series and {calendar.unit}; prices are averaged."
@@ -158,7 +89,91 @@ def _describe(panel: Panel, table: Table) -> list[str]:
         *(f"{role}: {quoted(columns, 20)}." for role, columns in roles.items() if len(list(columns))),
     ]
 
-# %% ../../nbs/api/data/reading.ipynb #b316cf87
+# %% ../../nbs/api/data/reading.ipynb #b5ed6c79
+def _set_aside(panel: Panel, periods: list[int]) -> Panel:
+    if not periods:
+        return panel
+    partial = {
+        period: np.where(panel.observed[:, period], panel.sales[:, period], np.nan) for period in periods
+    }
+    whole = ~np.isin(np.arange(panel.n_periods), periods)
+    notes = [
+        f"The {panel.calendar.unit} of {panel.dates[period]:%Y-%m-%d} is only partly covered. Its sales "
+        f"of {np.nansum(sales):,.2f} are kept out of training."
+        for period, sales in partial.items()
+    ]
+    return replace(
+        panel,
+        sales=panel.sales * whole,
+        observed=panel.observed & whole,
+        partial=partial,
+        notes=(*panel.notes, *notes),
+    )
+
+
+def _calendar(
+    sales: SalesTable, sold: pd.Series, freq: str | None, country: str | None, start: str | None
+) -> tuple[Calendar, list[str]]:
+    refuse_stray_dates(sales.table, sold)
+    if sales.timing.numbered and not start:
+        note = (
+            "The periods are numbered, and so is the forecast. Plots count them from 1 January 2001; "
+            "--start gives their dates."
+        )
+        return sales.timing.numbered, [note]
+    return find_calendar(sold.unique(), freq, country), []
+
+# %% ../../nbs/api/data/reading.ipynb #722e4381
+def _assemble(
+    sales: SalesTable,
+    sides: list[Table],
+    has_future: bool,
+    calendar: Calendar,
+    n_periods: int,
+    known: list[str],
+    gaps: str | None,
+    limits: Limits,
+) -> Panel:
+    table, ids, time = sales.table, sales.ids, sales.timing.name
+    brings_series = has_future and all(name in sides[-1].rows for name in ids)
+    keys = series_keys([table, *sides[-1:]] if brings_series else [table], ids)
+    last = max(t.rows[time].max() for t in (table, *sides) if time in t.rows)
+    length = min(
+        int(calendar.positions([last])[0]) + 1, n_periods + limits.most("years ahead") * calendar.year
+    )
+    size = (
+        f"{table.name} makes {count(len(keys), 'series')} by {count(length, calendar.unit)} by "
+        f"{count(table.rows.shape[1] - len(ids) - 1, 'column')}"
+    )
+    limits.check(
+        "cells",
+        len(keys) * length * (table.rows.shape[1] - len(ids) - 1),
+        size,
+        "Check --id, use a coarser --freq",
+    )
+    own, placed = (
+        place(table, keys, calendar, time, length)[0],
+        [place(side, keys, calendar, time, length) for side in sides],
+    )
+    values, observed, has_row, repairs = _sales_grid(own, time, sales.target, n_periods, calendar, gaps)
+    columns = _covariates([own, *(p for p, _ in placed)], [*ids, time, sales.target], keys, calendar)
+    every_column = Table(table.name, pd.DataFrame(columns=list(columns)))
+    groups = [
+        np.zeros(len(keys), int),
+        *(pd.factorize(as_text(keys[name]))[0] for name in ids if len(ids) > 1),
+    ]
+    roles = assign_roles(columns, has_row, [every_column.column(name, "--known") for name in known], groups)
+    panel = Panel(
+        keys, calendar, values, observed, *roles, time_name=time, target_name=sales.target, limits=limits
+    )
+    of_sides = [
+        note
+        for side, (_, notes) in zip(sides, placed)
+        for note in (*(n if side.name in n else f"{side.name}: {n}" for n in side.notes), *notes)
+    ]
+    return replace(panel, notes=(*_describe(panel, table), *table.notes, *repairs, *of_sides))
+
+# %% ../../nbs/api/data/reading.ipynb #55e71bab
 def read_sales(
     sales: Source,
     *,
@@ -170,46 +185,46 @@ def read_sales(
     future: Source | None = None,
     known: str | Sequence[str] | None = None,
     gaps: str | None = None,
+    stockout: str | None = None,
     date_format: str | None = None,
     country: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    start: str | None = None,
+    raise_limits: int = 1,
 ) -> Panel:
-    """A `Panel` from a long table of sales, in a file or a data frame. Its `notes` say what was chosen."""
-    freq = freq and one_of(freq.upper(), UNITS, "--freq")
-    gaps = gaps and one_of(gaps, ["zero", "missing"], "--gaps")
+    """A `Panel` from a table of sales, in a file or a data frame. Its `notes` say what was chosen."""
+    freq, gaps = (
+        freq and one_of(freq.upper(), UNITS, "--freq"),
+        gaps and one_of(gaps, ["zero", "missing"], "--gaps"),
+    )
     holiday_dates(country, 2000, 2000)  # refuses an unknown country before any work is done
-    table = read_table(sales)
-    known = _names(known, list(table.rows))
-    table, ids, time, target, left_out = _sales_table(table, id, time, target, known, date_format)
-    sold = table.rows[time][table.rows[target].notna()]
-    _refuse_stray_dates(table, sold)
-    calendar = find_calendar(sold, freq, country)
+    limits = Limits(whole_number(raise_limits, "--raise-limits"))
+    table = read_table(sales, sheet, encoding, decimal, limits)
+    known = column_names(known, list(table.rows))
+    shaped = shape_sales(
+        table, id, time, target, [*known, *filter(None, [stockout])], date_format, freq, start
+    )
+    rows, timing = shaped.table.rows, shaped.timing
+    has_sales = rows[shaped.target].notna().to_numpy()
+    sold = rows[timing.name][has_sales]
+    calendar, notes = _calendar(shaped, sold, freq, country, start)
     n_periods = int(calendar.positions([sold.max()])[0]) + 1
 
     sources = [
         *([join] if isinstance(join, str | Path | pd.DataFrame) else join),
         *([] if future is None else [future]),
     ]
+    sides = [without_footnotes(read_table(source, None, encoding, decimal, limits)) for source in sources]
     sides = [
-        dated(align_names(read_table(s), list(table.rows), [*ids, time]), time, date_format) for s in sources
+        align_names(
+            timing.side(align_names(side, list(rows)), shaped.ids), list(rows), [*shaped.ids, timing.name]
+        )
+        for side in sides
     ]
-    brings_series = future is not None and all(name in sides[-1].rows for name in ids)
-    keys = series_keys([table, *sides[-1:]] if brings_series else [table], ids)
-    last = max(t.rows[time].max() for t in (table, *sides) if time in t.rows and len(t.rows))
-    length = min(int(calendar.positions([last])[0]) + 1, n_periods + 3 * calendar.year)
-    own = place(table, keys, calendar, time, length)[0]
-    placed = [place(side, keys, calendar, time, length) for side in sides]
-
-    values, observed, has_row, repairs = _sales_grid(own, target, n_periods, calendar, gaps)
-    repairs += _partial_note(sold, calendar, n_periods)
-    columns = _covariates([own, *(p for p, _ in placed)], [*ids, time, target], keys, calendar)
-    every_column = Table(table.name, pd.DataFrame(columns=list(columns)))
-    groups = [
-        np.zeros(len(keys), int),
-        *(pd.factorize(as_text(keys[name]))[0] for name in ids if len(ids) > 1),
-    ]
-    roles = assign_roles(columns, has_row, [every_column.column(name, "--known") for name in known], groups)
-    panel = Panel(keys, calendar, values, observed, *roles, time_name=time, target_name=target)
-    return replace(
-        panel,
-        notes=(*_describe(panel, table), *left_out, *repairs, *(n for _, notes in placed for n in notes)),
-    )
+    panel = _assemble(shaped, sides, future is not None, calendar, n_periods, known, gaps, limits)
+    panel = replace(panel, notes=(*panel.notes, *notes))
+    stamps = None if shaped.stamps is None else shaped.stamps[has_sales]
+    panel = _set_aside(panel, partial_periods(sold, stamps, calendar, n_periods))
+    return with_stockouts(panel, stockout) if stockout else panel

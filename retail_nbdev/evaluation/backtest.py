@@ -3,20 +3,21 @@
 # %% auto #0
 __all__ = ['default_cutoffs', 'Backtest', 'score_against', 'can_backtest', 'backtest', 'leaderboard']
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #e1d740b5
+# %% ../../nbs/api/evaluation/backtest.ipynb #ececac43
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
 
 from ..core.distribution import Distribution
-from ..core.forecast import Dependence, Forecast, fit_dependence
+from ..core.forecast import Dependence, Forecast, fit_dependence, fit_within
 from ..core.forecaster import Forecaster
+from ..core.parallel import run_all
 from ..data.calendar import Array
-from ..data.messages import InputError, progress, whole_number
+from ..data.messages import InputError, whole_number
 from ..data.panel import Panel
 from .distribution_metrics import coverage, crps, quantile_loss, sql, wql
 from .point_metrics import bias, mae, mape, mase, naive_scale, rmse, rmsle, wape
@@ -31,7 +32,7 @@ def default_cutoffs(n_periods: int, horizon: int, folds: int = 3) -> list[int]:
     ]
     return cutoffs or [n_periods - n_periods // 3] * (n_periods >= 3)
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #f5c4f28e
+# %% ../../nbs/api/evaluation/backtest.ipynb #f8963c53
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """Forecasts from several cutoffs beside the sales that followed."""
@@ -81,26 +82,35 @@ class Backtest:
         what = {"mean": self.predicted.mean, "median": self.predicted.median}
         return pd.DataFrame(where | what | {"loss": quantile_loss(self.actual, self.predicted)})
 
-    def dependence(self) -> Dependence:
-        """How the errors went together over the steps and over the series."""
+    def _errors_and_widths(self) -> tuple[Array, Array]:
         errors = self.sales - np.stack([forecast.mean for forecast in self.forecasts])
         widths = (
             np.stack([forecast.quantile(0.975) - forecast.quantile(0.025) for forecast in self.forecasts])
             / 3.92
         )
-        return fit_dependence(errors * self.scored, widths * self.scored)
+        return errors * self.scored, widths * self.scored
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #21285d49
+    def dependence(self) -> Dependence:
+        """How the errors went together over the steps and over the series."""
+        return fit_dependence(*self._errors_and_widths())
+
+    def within(self, groups: Mapping[str, Array]) -> dict[str, float]:
+        """How they went together within the groups of each grouping."""
+        errors, widths = self._errors_and_widths()
+        return {name: fit_within(errors, widths, group) for name, group in groups.items()}
+
+# %% ../../nbs/api/evaluation/backtest.ipynb #acec0fe7
 def score_against(panel: Panel, cutoffs: Sequence[int], forecasts: Sequence[Forecast]) -> Backtest:
-    """Set forecasts that were made at those cutoffs beside the panel's later sales."""
+    """Set forecasts that were made at those cutoffs beside the panel's later sales. Stock-outs are not scored."""
     periods = np.add.outer(cutoffs, np.arange(len(forecasts[0].dates)))
     inside, periods = periods < panel.n_periods, np.minimum(periods, panel.n_periods - 1)
     started = np.stack([panel.observed[:, :cutoff].any(axis=1) for cutoff in cutoffs])
-    scored = panel.observed[:, periods].swapaxes(0, 1) & inside[:, None] & started[..., None]
+    in_stock = panel.observed if panel.stockouts is None else panel.observed & ~panel.stockouts
+    scored = in_stock[:, periods].swapaxes(0, 1) & inside[:, None] & started[..., None]
     scale = np.stack([naive_scale(panel.until(cutoff)) for cutoff in cutoffs])
     return Backtest(list(cutoffs), list(forecasts), panel.demand[:, periods].swapaxes(0, 1), scored, scale)
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #42e2457c
+# %% ../../nbs/api/evaluation/backtest.ipynb #944cf8ea
 def can_backtest(panel: Panel, cutoffs: Sequence[int], horizon: int) -> bool:
     """Whether any series has sales both before a cutoff and within the horizon after it."""
     seen = panel.observed
@@ -108,6 +118,11 @@ def can_backtest(panel: Panel, cutoffs: Sequence[int], horizon: int) -> bool:
         (seen[:, :cutoff].any(axis=1) & seen[:, cutoff : cutoff + horizon].any(axis=1)).any()
         for cutoff in cutoffs
     )
+
+
+def _fit_and_forecast(model: Forecaster, panel: Panel, horizon: int, origins: list[int]) -> list[Forecast]:
+    model = replace(model).fit(panel.until(origins[0]), horizon)
+    return [model.predict(panel.until(origin)) for origin in origins]
 
 
 def backtest(
@@ -127,13 +142,11 @@ def backtest(
         raise InputError(
             f"There is nothing to test on in {panel.summary}. Use more history or an earlier cutoff."
         )
-    model = replace(model)
-    forecasts: list[Forecast] = []
-    for origin in progress(origins, f"Backtest of {model.name}") if refit else origins:
-        if refit or not forecasts:
-            model.fit(panel.until(origin), horizon)
-        forecasts.append(model.predict(panel.until(origin)))
-    return score_against(panel, origins, forecasts)
+    groups = [[origin] for origin in origins] if refit else [origins]
+    made = run_all(
+        partial(_fit_and_forecast, model, panel, horizon), groups, f"Backtest of {model.name}", workers=1
+    )
+    return score_against(panel, origins, [forecast for group in made for forecast in group])
 
 
 def leaderboard(backtests: Mapping[str, Backtest]) -> pd.DataFrame:

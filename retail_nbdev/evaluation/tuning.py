@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['Tuned', 'tune']
 
-# %% ../../nbs/api/evaluation/tuning.ipynb #784fa3d2
+# %% ../../nbs/api/evaluation/tuning.ipynb #4e889d10
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +16,8 @@ from optuna.storages.journal import JournalFileBackend
 
 from ..core.fingerprints import code_fingerprint, fingerprint
 from ..core.forecaster import Forecaster
-from ..data.messages import one_of, progress, whole_number
+from ..core.parallel import run_all
+from ..data.messages import one_of, whole_number
 from ..data.panel import Panel
 from .backtest import backtest
 from .distribution_metrics import quantile_loss
@@ -35,7 +37,12 @@ def _storage(journal: str | Path | None) -> Any:
     Path(journal).parent.mkdir(parents=True, exist_ok=True)
     return optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
 
-# %% ../../nbs/api/evaluation/tuning.ipynb #ba776971
+# %% ../../nbs/api/evaluation/tuning.ipynb #170eb923
+def _loss(panel: Panel, horizon: int, folds: int, model: Forecaster) -> float:
+    result = backtest(model, panel, horizon, folds=folds, refit=False)
+    return float(quantile_loss(result.actual, result.predicted).mean())
+
+
 class Tuned(NamedTuple):
     """The best model, not yet fitted, and a row for each trial."""
 
@@ -52,21 +59,27 @@ def tune(
     folds: int = 3,
     journal: str | Path | None = None,
 ) -> Tuned:
-    """The settings in `space` with the lowest quantile loss, where each trial is fitted once, before its folds."""
+    """The settings in `space` with the lowest quantile loss, where each trial is fitted once, before its folds.
+
+    Trials are drawn four at a time, so that a cluster can run them side by side and find the same.
+    """
     for name in space:
         one_of(name, model.settings, f"{model.name} setting")
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     key = fingerprint(model.name, model, dict(space), panel, horizon, folds, code_fingerprint(*model.modules))
     study = optuna.create_study(study_name=key, storage=_storage(journal), load_if_exists=True)
     finished = [optuna.trial.TrialState.COMPLETE]
-    for number in progress(
-        range(len(study.get_trials(states=finished)), whole_number(trials, "trials")), "Trials"
-    ):
-        study.sampler = optuna.samplers.TPESampler(n_startup_trials=5, seed=1000 * model.seed + number)
-        trial = study.ask()
-        candidate = replace(model, **{name: _suggest(trial, name, values) for name, values in space.items()})
-        result = backtest(candidate, panel, horizon, folds=folds, refit=False)
-        study.tell(trial, float(quantile_loss(result.actual, result.predicted).mean()))
+    while (done := len(study.get_trials(states=finished))) < whole_number(trials, "trials"):
+        study.sampler = optuna.samplers.TPESampler(n_startup_trials=4, seed=1000 * model.seed + done)
+        batch = [study.ask() for _ in range(min(4, trials - done))]
+        candidates = [
+            replace(model, **{name: _suggest(trial, name, values) for name, values in space.items()})
+            for trial in batch
+        ]
+        for trial, loss in zip(
+            batch, run_all(partial(_loss, panel, horizon, folds), candidates, "Trials", workers=1)
+        ):
+            study.tell(trial, loss)
     table = pd.DataFrame(
         [trial.params | {"loss": trial.value} for trial in study.get_trials(states=finished)]
     )

@@ -3,66 +3,62 @@
 # %% auto #0
 __all__ = ['Boosted']
 
-# %% ../../nbs/api/models/boosted.ipynb #4051bc15
+# %% ../../nbs/api/models/boosted.ipynb #ae61b212
 from dataclasses import dataclass
 from typing import Any
 
 import lightgbm
 import numpy as np
 
-from ..core.forecast import Forecast, forecast_for
-from ..core.forecaster import Forecaster, State, by_budget
+from ..core.forecaster import State, by_budget
 from ..data.calendar import Array
-from ..data.panel import Panel
-from ..training.anchors import Anchors
-from ..training.features import Features, make_features
-from ..training.inputs import fit_inputs
-from ..training.rows import future_rows, sample_rows
+from ..training.examples import Examples, RowForecaster
+from ..training.features import Features
+from ..training.rows import Rows
 from ..training.spread import fit_shapes, spread_knots
 
-# %% ../../nbs/api/models/boosted.ipynb #a09e2a6c
+# %% ../../nbs/api/models/boosted.ipynb #51ea1ac5
+_SETTINGS = {
+    "objective": "poisson",
+    "poisson_max_delta_step": 0.2,
+    "max_delta_step": 2,
+    "boost_from_average": False,
+    "max_bin": 63,
+    "bin_construct_sample_cnt": 20_000,
+    "feature_fraction": 0.3,
+    "lambda_l2": 5,
+    "cat_smooth": 30,
+    "cat_l2": 30,
+    "deterministic": True,
+    "force_col_wise": True,
+    "verbose": -1,
+}
+
+
 def _grow(
-    features: Features,
-    target: Array,
-    rows: Array,
-    rounds: int,
-    settings: dict[str, Any],
-    held_out: Array | None = None,
-) -> lightgbm.Booster | None:
-    """Trees for a positive `target` on the rows of a mask; with `held_out` rows, only as many as help there."""
-    if rows.sum() < 60 or not rounds or not target[rows].any():
-        return None
-    weight = np.sqrt(features.scale / features.scale.mean())
+    features: Features, target: Array, weight: Array, held_out: Array, rounds: int, settings: dict[str, Any]
+) -> str:
+    """Trees for a positive `target`. With `held_out` rows, there are only as many as help on those."""
+    if (~held_out).sum() < 60 or not target[~held_out].any():
+        return ""
     labels = [position for position, name in enumerate(features.names) if name.startswith("label: ")]
 
-    def dataset(mask: Array, **more: Any) -> lightgbm.Dataset:
+    def dataset(rows: Array, **more: Any) -> lightgbm.Dataset:
         return lightgbm.Dataset(
-            features.matrix[mask], target[mask], weight=weight[mask], categorical_feature=labels, **more
+            features.matrix[rows],
+            target[rows],
+            weight=weight[rows] / weight.mean(),
+            categorical_feature=labels,
+            **more,
         )
 
-    fixed = {
-        "objective": "poisson",
-        "poisson_max_delta_step": 0.2,
-        "max_delta_step": 2,
-        "boost_from_average": False,
-    }
-    fixed |= {"max_bin": 127, "feature_fraction": 0.5, "lambda_l2": 5, "cat_smooth": 30, "cat_l2": 30}
-    fixed |= {
-        "min_data_in_leaf": int(np.clip(rows.sum() // 500, 10, 100)),
-        "bin_construct_sample_cnt": 50_000,
-    }
-    fixed |= {"deterministic": True, "force_col_wise": True, "verbose": -1}
-    training = dataset(rows)
-    if held_out is None:
-        return lightgbm.train(fixed | settings, training, rounds)
-    stop = lightgbm.early_stopping(30, verbose=False)
-    return lightgbm.train(
-        fixed | settings, training, rounds, [dataset(held_out, reference=training)], callbacks=[stop]
+    training, settings = (
+        dataset(~held_out),
+        _SETTINGS | {"min_data_in_leaf": int(np.clip(len(target) // 500, 20, 100))} | settings,
     )
-
-
-def _text(trees: lightgbm.Booster | None) -> str:
-    return "" if trees is None else trees.model_to_string()
+    checks = [dataset(held_out, reference=training)] if held_out.any() else []
+    stop = [lightgbm.early_stopping(20, verbose=False)] * len(checks)
+    return lightgbm.train(settings, training, rounds, checks, callbacks=list(stop)).model_to_string()
 
 
 def _factor(trees: str, matrix: Array) -> Array:
@@ -70,21 +66,24 @@ def _factor(trees: str, matrix: Array) -> Array:
         return np.ones(len(matrix), np.float32)
     return np.asarray(lightgbm.Booster(model_str=trees).predict(matrix), np.float32)
 
-# %% ../../nbs/api/models/boosted.ipynb #0a7cb669
-def _fit_spread(
-    features: Features, ratio: Array, factor: Array, held_out: Array, settings: dict[str, Any]
-) -> State:
+# %% ../../nbs/api/models/boosted.ipynb #c48ab876
+def _held_out(rows: Rows) -> Array:
+    run = max(1, int(np.ptp(rows.target)) // 40) if len(rows.target) else 1
+    return (rows.target // run + rows.series * 3) % 8 == 7
+
+
+def _fit_spread(features: Features, ratio: Array, factor: Array, held_out: Array, seed: int) -> State:
     """A model of the error's size, relative to the forecast, and the shapes of the errors."""
-    size = np.abs(ratio - factor) / factor
+    size, weight = np.abs(ratio - factor) / factor, np.sqrt(features.scale)
     typical = float(size.mean()) if len(size) else 0.5
-    trees = _text(
-        _grow(
-            features,
-            size / (typical or 1),
-            np.ones_like(held_out),
-            60,
-            settings | {"num_leaves": 15, "learning_rate": 0.15},
-        )
+    settings = {"num_leaves": 15, "learning_rate": 0.2, "seed": seed}
+    trees = _grow(
+        features,
+        size / (typical or 1),
+        weight,
+        np.zeros_like(held_out),
+        int(np.clip(len(size) // 200, 5, 50)),
+        settings,
     )
     width = factor * typical * _factor(trees, features.matrix)
     sizes = np.minimum(np.abs(ratio - factor) / np.maximum(width, 1e-30), 10)
@@ -95,38 +94,37 @@ def _fit_spread(
         "spread": fit_shapes(ratio, factor, width),
     }
 
-
+# %% ../../nbs/api/models/boosted.ipynb #422926e5
 @dataclass(kw_only=True, eq=False)
-class Boosted(Forecaster):
+class Boosted(RowForecaster):
     """One LightGBM model over all series, on lags, last year, groups, the calendar and the plan."""
 
     name = "boosted"
 
-    def _fit(self, panel: Panel) -> State:
-        most, rounds, rate = by_budget(
-            self.budget, (40_000, 120, 0.12), (200_000, 400, 0.06), (2_000_000, 2000, 0.03)
-        )
-        inputs, anchors = fit_inputs(panel), Anchors(panel, self.horizon)
-        rows = sample_rows(panel, self.horizon, most, np.random.default_rng(self.seed), anchors.first_target)
-        matrix, names, scale = make_features(anchors, rows, inputs)
-        rows, features = rows.select(scale > 0), Features(matrix[scale > 0], names, scale[scale > 0])
-        ratio = np.minimum(panel.demand[rows.series, rows.target] / features.scale, 100)
-        held_out = rows.target >= np.quantile(rows.target, 5 / 6) if len(ratio) else np.zeros(0, bool)
+    def _learn(self, examples: Examples) -> State:
+        rows, features, ratio = examples
+        rounds, rate = by_budget(self.budget, (80, 0.15), (250, 0.08), (2000, 0.03))
         settings = {
             "learning_rate": rate,
             "num_leaves": int(np.clip(len(ratio) // 2000, 7, 63)),
             "seed": self.seed,
         }
-        trial = _grow(features, ratio, ~held_out, rounds, settings, held_out)
+        held_out, roughness = _held_out(rows), features.matrix[:, features.names.index("roughness")]
         trees = _grow(
-            features, ratio, np.ones_like(held_out), int(1.2 * trial.best_iteration) if trial else 0, settings
+            features,
+            ratio,
+            np.sqrt(features.scale / (roughness + 0.02)),
+            held_out,
+            rounds,
+            settings,
         )
-        spread = _fit_spread(features, ratio, _factor(_text(trial), features.matrix), held_out, settings)
-        return inputs | spread | {"trees": _text(trees), "features": names}
+        some = slice(None, None, 1 + len(ratio) // 70_000)
+        sample = Features(features.matrix[some], features.names, features.scale[some])
+        return {"trees": trees} | _fit_spread(
+            sample, ratio[some], _factor(trees, sample.matrix), held_out[some], self.seed
+        )
 
-    def _predict(self, panel: Panel) -> Forecast:
-        state, rows = self.state, future_rows(panel, self.horizon)
-        matrix, _, scale = make_features(Anchors(panel, self.horizon), rows, state, state["features"])
-        mean = (scale * _factor(state["trees"], matrix)).reshape(panel.n_series, -1)
-        width = mean * state["width"] * _factor(state["width_trees"], matrix).reshape(mean.shape)
-        return forecast_for(panel, spread_knots(state["spread"], mean, width), mean)
+    def _describe(self, features: Features) -> tuple[Array, Array]:
+        mean = features.scale * _factor(self.state["trees"], features.matrix)
+        width = mean * self.state["width"] * _factor(self.state["width_trees"], features.matrix)
+        return spread_knots(self.state["spread"], mean, width), mean

@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = ['MODELS', 'get_model', 'restore', 'load_model']
 
-# %% ../../nbs/api/models/registry.ipynb #2faa93bf
+# %% ../../nbs/api/models/registry.ipynb #ad664aa8
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 from ..core.forecaster import MODEL_FILE, Forecaster, State
 from ..core.saving import read_tree
-from ..data.messages import one_of
+from ..data.messages import InputError, one_of
 
-# %% ../../nbs/api/models/registry.ipynb #98110eb4
+# %% ../../nbs/api/models/registry.ipynb #572d6dfe
 MODELS = {
     "auto": "auto.Auto",
     "naive": "baselines.Naive",
@@ -20,6 +20,8 @@ MODELS = {
     "moving_average": "baselines.MovingAverage",
     "croston": "croston.Croston",
     "boosted": "boosted.Boosted",
+    "mixer": "mixer.Mixer",
+    "smoothing": "smoothing.Smoothing",
     "arima": "arima.Arima",
     "sarima": "sarima.Sarima",
     "sarimax": "sarima.Sarimax",
@@ -49,6 +51,13 @@ def restore(tree: State, device: str = "auto") -> Forecaster:
     return _model_class(tree["model"]).from_tree(tree, device)
 
 
-def load_model(folder: str | Path) -> Forecaster:
-    """The model that was saved in a folder, whichever kind it is."""
-    return restore(read_tree(Path(folder) / MODEL_FILE))
+def load_model(folder: str | Path, device: str = "auto") -> Forecaster:
+    """The model that was saved in a folder, or in a forecast's output folder, whichever kind it is."""
+    path = (
+        Path(folder, "model", MODEL_FILE)
+        if Path(folder, "model", MODEL_FILE).exists()
+        else Path(folder, MODEL_FILE)
+    )
+    if not isinstance(tree := read_tree(path), dict) or "model" not in tree:
+        raise InputError(f"{path} holds no model. Give the folder that the model was saved in.")
+    return restore(tree, device)

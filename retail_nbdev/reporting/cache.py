@@ -3,24 +3,24 @@
 # %% auto #0
 __all__ = ['Fit', 'Fitted', 'fit_all', 'Made', 'predict_all']
 
-# %% ../../nbs/api/reporting/cache.ipynb #a87a1179
+# %% ../../nbs/api/reporting/cache.ipynb #8174ab3a
 import time
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 from ..core.fingerprints import checkpoints, code_fingerprint, fingerprint
 from ..core.forecast import Dependence, Forecast, forecast_for
 from ..core.forecaster import Forecaster
+from ..core.parallel import as_finished
 from ..core.saving import read_tree, write_tree
 from ..data.messages import count, log
 from ..data.panel import Panel
 from ..data.windows import Windows
 from ..models.registry import restore
 from .costs import peak_memory
-from ..training.parallel import run_all
 
 _Label = TypeVar("_Label", bound=Hashable)
 
@@ -46,16 +46,21 @@ class Fitted(NamedTuple):
     seconds: float
     memory: float
 
-# %% ../../nbs/api/reporting/cache.ipynb #8af8ec80
-def _fit_and_keep(folder: Path, fit: Fit) -> None:
-    key, start = fit.key, time.perf_counter()
-    model: Any = replace(fit.model)
-    with checkpoints(folder / key):
+# %% ../../nbs/api/reporting/cache.ipynb #7fee8dc4
+def _fit(folder: Path, fit: Fit) -> dict[str, Any]:
+    model, start = cast(Any, replace(fit.model)), time.perf_counter()
+    with checkpoints(folder / fit.key):
         model.fit_windows(fit.panel, fit.horizon, *fit.windows) if fit.windows else model.fit(
             fit.panel, fit.horizon
         )
-        costs = {"seconds": time.perf_counter() - start, "memory": peak_memory()}
-        write_tree(folder / f"{key}.safetensors", {"model": model.to_tree(), **costs})
+    return {"model": model.to_tree(), "seconds": time.perf_counter() - start, "memory": peak_memory()}
+
+
+def _keep_all(work: Callable[[Any], Any], tasks: dict[Path, Any], label: str, workers: int | None) -> None:
+    """Results are written here, so a cluster needs no shared disk."""
+    paths = list(tasks)
+    for place, result in as_finished(work, list(tasks.values()), label, workers, needs_gpu=True):
+        write_tree(paths[place], result)
 
 
 def fit_all(fits: Mapping[_Label, Fit], folder: Path, workers: int | None = None) -> dict[_Label, Fitted]:
@@ -63,14 +68,14 @@ def fit_all(fits: Mapping[_Label, Fit], folder: Path, workers: int | None = None
     paths = {label: folder / f"{fit.key}.safetensors" for label, fit in fits.items()}
     waiting = {path: fits[label] for label, path in paths.items() if not path.exists()}
     log.info(f"  {count(len(fits), 'fit')}: {len(waiting)} to run, the others from the cache")
-    run_all(partial(_fit_and_keep, folder), list(waiting.values()), "Fits", workers)
+    _keep_all(partial(_fit, folder), waiting, "Fits", workers)
     saved = {label: read_tree(path) for label, path in paths.items()}
     return {
         label: Fitted(restore(tree["model"], fits[label].model.device), tree["seconds"], tree["memory"])
         for label, tree in saved.items()
     }
 
-# %% ../../nbs/api/reporting/cache.ipynb #e0859224
+# %% ../../nbs/api/reporting/cache.ipynb #67ff2fd9
 class Made(NamedTuple):
     """A forecast, and the seconds that it took."""
 
@@ -78,14 +83,14 @@ class Made(NamedTuple):
     seconds: float
 
 
-def _predict_and_keep(task: tuple[Forecaster, Panel, Path]) -> None:
-    (model, panel, path), start = task, time.perf_counter()
+def _predict(task: tuple[Forecaster, Panel]) -> dict[str, Any]:
+    (model, panel), start = task, time.perf_counter()
     forecast = model.predict(panel)
     parts = {
         name: getattr(forecast, name)
-        for name in ("knots", "mean", "is_count", "dependence", "flags", "notes")
+        for name in ("knots", "mean", "is_count", "dependence", "within", "flags", "notes")
     }
-    write_tree(path, parts | {"seconds": time.perf_counter() - start})
+    return parts | {"seconds": time.perf_counter() - start}
 
 
 def _read_forecast(panel: Panel, path: Path) -> Made:
@@ -94,6 +99,7 @@ def _read_forecast(panel: Panel, path: Path) -> Made:
     rest = {
         "is_count": saved["is_count"],
         "dependence": Dependence(*saved["dependence"]),
+        "within": saved["within"],
         "notes": tuple(saved["notes"]),
     }
     return Made(replace(forecast, **rest), saved["seconds"])
@@ -108,9 +114,9 @@ def predict_all(
         for label, (m, panel) in tasks.items()
     }
     paths = {label: folder / f"forecast-{key}.safetensors" for label, key in keys.items()}
-    run_all(
-        _predict_and_keep,
-        [(*tasks[label], path) for label, path in paths.items() if not path.exists()],
+    _keep_all(
+        _predict,
+        {path: tasks[label] for label, path in paths.items() if not path.exists()},
         "Forecasts",
         workers,
     )

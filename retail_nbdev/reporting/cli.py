@@ -16,7 +16,7 @@ from ..data.messages import InputError, log, show_progress
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-# %% ../../nbs/api/reporting/cli.ipynb #39800ba5
+# %% ../../nbs/api/reporting/cli.ipynb #8b87829b
 def _options(*options: _Decorator) -> _Decorator:
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
@@ -28,7 +28,7 @@ def _options(*options: _Decorator) -> _Decorator:
 
 _reading_flags = _options(
     click.option("--id", metavar="A,B", help="Columns that name a series, such as store and product."),
-    click.option("--time", metavar="COL", help="Column of dates."),
+    click.option("--time", metavar="COL", help="Column of dates, or YEAR,MONTH."),
     click.option("--target", metavar="COL", help="Column to forecast."),
     click.option("--freq", metavar="D|W|M", help="Forecast days, weeks or months; finer rows are summed."),
     click.option(
@@ -37,6 +37,16 @@ _reading_flags = _options(
     click.option("--future", metavar="FILE", help="Planned values, such as prices, for the horizon."),
     click.option("--known", metavar="A,B", help="Columns that are known ahead."),
     click.option("--gaps", metavar="zero|missing", help="What a period with no row means."),
+    click.option("--stockout", metavar="COL", help="Column that marks periods out of stock."),
+    click.option(
+        "--sheet", metavar="NAME", help="Sheet of a workbook; FILE#NAME does the same for any file."
+    ),
+    click.option("--encoding", metavar="NAME", help="Code page of text files, such as cp1252."),
+    click.option("--decimal", metavar=".|,", help="Decimal mark of the numbers."),
+    click.option("--start", metavar="DATE", help="Date of the first period, where periods are numbered."),
+    click.option(
+        "--raise-limits", type=int, metavar="N", help="Multiply the limits on sizes and the horizon."
+    ),
     click.option("--date-format", metavar="F", help="Format of the dates, such as %d/%m/%Y."),
     click.option("--country", metavar="CODE", help="Use this country's holidays, such as US, GB or DE-BY."),
 )
@@ -46,6 +56,23 @@ _running_flags = _options(
     ),
     click.option("--seed", default=0, metavar="N", help="Seed of all random choices."),
     click.option("--device", default="auto", metavar="auto|cpu|cuda|mps", help="Where networks run."),
+    click.option("--scheduler", metavar="ADDRESS|local", help="Spread the work over a Dask cluster."),
+)
+_decision_flags = _options(
+    click.option("--stock", metavar="FILE", help="Stock on hand; writes orders.csv."),
+    click.option(
+        "--service-level", type=float, metavar="P", help="Share of cycles with no stock-out.  [default: 0.95]"
+    ),
+    click.option("--fill-rate", type=float, metavar="P", help="Share of demand to serve, instead."),
+    click.option("--holding-cost", type=float, metavar="C", help="Cost of a unit left over, instead."),
+    click.option(
+        "--shortage-cost", type=float, metavar="C", help="Cost of a unit short, with --holding-cost."
+    ),
+    click.option("--lead-time", type=int, metavar="N", help="Periods until an order arrives.  [default: 1]"),
+    click.option("--review", type=int, metavar="N", help="Periods between two orders.  [default: 1]"),
+    click.option("--scenario", metavar="FILE", help="Changes to the plan, or a preset; writes scenario.csv."),
+    click.option("--totals", metavar="A,B", help="Columns to sum by; writes totals.csv."),
+    click.option("--why", is_flag=True, help="Split the forecast into its parts; writes why.csv."),
 )
 
 
@@ -57,47 +84,56 @@ def cli() -> None:
     """Probabilistic retail demand forecasts from the sales file that you have."""
     show_progress()
 
-# %% ../../nbs/api/reporting/cli.ipynb #7a6641d7
+# %% ../../nbs/api/reporting/cli.ipynb #d2118252
 @cli.command()
 @click.argument("sales", required=False)
 @_reading_flags
 @click.option(
     "--horizon", type=int, metavar="N", help="Periods to forecast.  [default: 28 days, 8 weeks or 6 months]"
 )
-@click.option("--model", default="auto", metavar="NAME", help="Model to use; a wrong name lists them all.")
+@click.option("--model", metavar="NAME", help="Model to use; a wrong name lists them all.  [default: auto]")
+@click.option("--from-model", metavar="DIR", help="Forecast with a saved model, and no refit.")
+@_decision_flags
 @_running_flags
 @click.option("--out", default="forecast", metavar="DIR", help="Folder for the results.")
 @click.option("--no-report", is_flag=True, help="Skip the backtest and the report, which is quicker.")
-def forecast(sales: str | None, out: str, no_report: bool, **flags: Any) -> None:
-    """Forecast SALES, or a simulated shop, and write a report."""
-    settings = {name: flags.pop(name) for name in ("horizon", "model", "budget", "seed", "device")}
-    reading = flags | {"join": list(flags["join"])}
-    if no_report:
-        from retail_nbdev.reporting.job import run_job
+def forecast(no_report: bool, **flags: Any) -> None:
+    """Forecast SALES (a file or a folder of Parquet files) or a simulated shop, and write a report."""
+    from retail_nbdev.core.cluster import use_cluster
+    from retail_nbdev.reporting.job import results_folder, run_job
+    from retail_nbdev.reporting.request import make_request
 
-        run_job(sales, reading, out=out, **settings).write()
+    request, out = make_request(**flags), flags["out"]
+    if no_report:
+        with use_cluster(flags["scheduler"]):
+            run_job(request).write()
     else:
         from retail_nbdev.reporting.notebooks import run_notebook, study_path, write_report
 
-        notebook = run_notebook(study_path("forecast"), {"sales": sales, "out": out, **reading, **settings})
-        write_report(notebook, Path(out), "Sales forecast")
+        with results_folder(request.out) as scratch:
+            notebook = run_notebook(
+                study_path("forecast"), flags | {"join": list(flags["join"]), "staging": str(scratch)}
+            )
+            write_report(notebook, scratch, "Sales forecast")
         click.echo(f"Report:   {Path(out, 'report.html').resolve()}")
     click.echo(f"Forecast: {Path(out, 'forecast.csv').resolve()}")
 
-# %% ../../nbs/api/reporting/cli.ipynb #ad5adebc
+# %% ../../nbs/api/reporting/cli.ipynb #61cd42cf
 @cli.command()
 @click.argument("sales")
 @_reading_flags
 @click.option("--out", metavar="TIDY.csv", help="Write the sales as unique_id, ds, y and the covariates.")
 def inspect(sales: str, out: str | None, **reading: Any) -> None:
     """Show what the reader makes of SALES."""
+    from retail_nbdev.core.catalogue import open_catalogue
     from retail_nbdev.core.saving import staged
     from retail_nbdev.data.panel import tidy
-    from retail_nbdev.data.reading import read_sales
-    from retail_nbdev.reporting.job import check_destination
+    from retail_nbdev.reporting.exports import to_csv
+    from retail_nbdev.reporting.request import check_destination, given
 
-    check_destination([Path(out)] if out else [], sales, reading)
-    panel = read_sales(sales, **reading)
+    check_destination([Path(out)] if out else [], [sales, reading["future"], *reading["join"]])
+    catalogue = open_catalogue(sales, given(reading, reading))
+    panel = catalogue.sample
     click.echo(
         "\n".join(
             [
@@ -108,12 +144,16 @@ def inspect(sales: str, out: str | None, **reading: Any) -> None:
             ]
         )
     )
+    if out and catalogue.n_series > panel.n_series:
+        raise InputError(
+            "--out is for one file, or a folder that is small enough to read whole. Inspect one of its files."
+        )
     if out:
         with staged(Path(out).parent) as scratch:
-            tidy(panel).to_csv(scratch / Path(out).name, index=False)
+            (scratch / Path(out).name).write_bytes(to_csv(tidy(panel)))
         log.info(f"Wrote {Path(out).resolve()}")
 
-# %% ../../nbs/api/reporting/cli.ipynb #98863287
+# %% ../../nbs/api/reporting/cli.ipynb #78228a2b
 @cli.command()
 @click.argument("studies", nargs=-1, metavar="[STUDY]...")
 @click.option(
@@ -130,6 +170,7 @@ def reproduce(studies: tuple[str, ...], data: str | None, out: str | None, **set
 
     folders = {name: study_folder(name, data, settings["budget"], out) for name in studies or STUDIES}
     os.environ["RETAIL_DATA"] = data or ""  # as a parameter, this machine's path would be kept in the report
+    os.environ["RETAIL_SCHEDULER"] = settings.pop("scheduler") or ""
     for name, folder in folders.items():
         log.info(f"Running {name}")
         write_report(run_notebook(study_path(name), {"out": out, **settings}), folder, name)

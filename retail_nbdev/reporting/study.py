@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 
-# %% ../../nbs/api/reporting/study.ipynb #517c68f9
+# %% ../../nbs/api/reporting/study.ipynb #3e8f09b4
 import json
 import os
 import platform
@@ -13,6 +13,7 @@ import tempfile
 import time
 from collections import Counter
 from collections.abc import Hashable, Mapping
+from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,8 +22,10 @@ import pandas as pd
 from IPython.display import display
 from matplotlib.figure import Figure
 
+from ..core.cluster import use_cluster
 from ..core.fingerprints import fingerprint
 from ..core.forecaster import BUDGETS, DEVICES, Forecaster
+from ..core.parallel import has_cluster
 from ..core.saving import staged
 from ..data.messages import InputError, one_of, show_progress, whole_number
 from ..data.panel import Panel
@@ -68,7 +71,7 @@ def _provenance(device: str) -> dict[str, Any]:
         "versions": {"python": platform.python_version(), **{name: version(name) for name in libraries}},
     }
 
-# %% ../../nbs/api/reporting/study.ipynb #a578763e
+# %% ../../nbs/api/reporting/study.ipynb #adc9fb90
 class Study:
     """The parameters, the cache and the results of one run of a study."""
 
@@ -88,7 +91,9 @@ class Study:
             self.folder.parent / ".cache",
             None if self.device == "cpu" else 1,
         )  # a GPU takes one at a time
-        self._scratch = tempfile.TemporaryDirectory()
+        self._scratch, self._cluster = tempfile.TemporaryDirectory(), ExitStack()
+        self._cluster.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
+        self.device = device if has_cluster() else self.device  # each worker finds its own
         self._scores: list[pd.DataFrame] = []
         self._fitted: list[Fitted] = []
         self._mark = " (simulated data)" * self.simulated
@@ -164,6 +169,7 @@ class Study:
             pd.concat(self._scores)[columns].to_csv(scratch / "scores.csv", index=False, float_format="%.6g")
             (scratch / "run.json").write_text(json.dumps(run, indent=2) + "\n")
         self._scratch.cleanup()
+        self._cluster.close()
         gpu = " No GPU was used." * (self.device == "cpu")
         self._answer.update(
             paragraphs(*answer, f"Run at the {self.budget} budget on {run['hardware']}.{gpu}")

@@ -4,14 +4,13 @@
 __all__ = ['relative_change', 'departures', 'choose_columns', 'static_column', 'varying_column', 'labels_seen', 'fit_inputs',
            'static_codes', 'static_numbers', 'coded', 'known_column']
 
-# %% ../../nbs/api/training/inputs.ipynb #dcc38836
+# %% ../../nbs/api/training/inputs.ipynb #bb896a0d
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
-from ..data.cells import to_numbers
 from ..data.covariate import Covariate
 from ..data.messages import InputError, quoted
 from ..data.panel import Panel, as_text, group_sums, groupings
@@ -75,7 +74,7 @@ def _collinear(first: Covariate, second: Covariate) -> bool:
     )
     return bool(a.std() > 0 and b.std() > 0 and abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-6)
 
-# %% ../../nbs/api/training/inputs.ipynb #9aa7b2a7
+# %% ../../nbs/api/training/inputs.ipynb #f19d159c
 def _column(name: str, *places: Any) -> Any:
     for place in places:
         if name in place:
@@ -107,6 +106,7 @@ def fit_inputs(panel: Panel) -> dict[str, Any]:
     return {
         "known": known,
         "notes": notes,
+        "by_series": [name for name in known if len(panel.known[name].values) == panel.n_series],
         "past": [name for name, column in panel.past.items() if column.labels is None and _varies(column)],
         "numbers": [
             name for name, values in panel.static.select_dtypes("number").items() if values.nunique() > 1
@@ -130,7 +130,7 @@ def static_codes(panel: Panel, name: str, labels: list[str]) -> Array:
 
 
 def static_numbers(panel: Panel, name: str) -> Array:
-    return to_numbers(static_column(panel, name)).to_numpy(np.float32)
+    return pd.to_numeric(static_column(panel, name), errors="coerce").to_numpy(np.float32, na_value=np.nan)
 
 
 def coded(column: Covariate, labels: list[str]) -> Covariate:

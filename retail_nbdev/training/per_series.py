@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OneSeries', 'Unfit', 'run_each', 'PerSeriesForecaster']
 
-# %% ../../nbs/api/training/per_series.ipynb #38e500be
+# %% ../../nbs/api/training/per_series.ipynb #a24fc627
 import json
 import time
 import warnings
@@ -22,11 +22,11 @@ from threadpoolctl import threadpool_limits
 from ..core.distribution import LEVELS
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State, series_hashes
+from ..core.parallel import has_cluster, run_all
 from ..data.calendar import Array, Calendar
 from ..data.messages import count, log, whole_number
 from ..data.panel import Panel
 from .inputs import fit_inputs
-from .parallel import run_all
 from .regressors import regressor_columns
 
 # %% ../../nbs/api/training/per_series.ipynb #3247237d
@@ -43,7 +43,7 @@ class OneSeries(NamedTuple):
 class Unfit(Exception):
     """A series that a model cannot handle, and the reason in a few words."""
 
-# %% ../../nbs/api/training/per_series.ipynb #16254adb
+# %% ../../nbs/api/training/per_series.ipynb #63d01c7b
 _WORTH_WORKERS = 4.0  # seconds
 
 
@@ -68,9 +68,9 @@ def run_each(
     start = time.perf_counter()
     first, rest = _run_chunk(work, series[:2]), series[2:]
     each, workers = max((time.perf_counter() - start) / 2, 0.005), workers or cpu_count()
-    if each * len(rest) < _WORTH_WORKERS:
+    if each * len(rest) < _WORTH_WORKERS and not has_cluster():
         return first + _run_chunk(work, rest)
-    if (seconds := each * len(rest) / workers) > 15:
+    if (seconds := each * len(rest) / workers) > 15 and not has_cluster():
         wait = f"{seconds:.0f} seconds" if seconds < 120 else f"{seconds / 60:.0f} minutes"
         log.info(f"  {label} {count(len(series), 'series')} on {count(workers, 'core')}: about {wait}")
     size = int(np.clip(1 / each, 1, 100))
@@ -79,13 +79,14 @@ def run_each(
         result for chunk in run_all(partial(_run_chunk, work), chunks, label, workers) for result in chunk
     ]
 
-# %% ../../nbs/api/training/per_series.ipynb #87d9dd07
+# %% ../../nbs/api/training/per_series.ipynb #d1d301e6
 @dataclass(kw_only=True, eq=False)
 class PerSeriesForecaster(Forecaster):
     """A model with its own parameters for each series, fitted on `workers` cores."""
 
     fallback: ClassVar[type[Forecaster]]
     uses_regressors: ClassVar[bool] = True
+    fits_each_series = True
     history: int | None = None
     workers: int | None = None
 

@@ -63,16 +63,22 @@ def _replay(rule: Rule, panel: Panel, horizon: int) -> State:
     dependence = fit_dependence(errors.swapaxes(0, 1), width.swapaxes(0, 1))
     return {"growth": growth, "spread": fit_shapes(actual, point, width), "dependence": dependence}
 
-# %% ../../nbs/api/training/rules.ipynb #87d9dd07
+# %% ../../nbs/api/training/rules.ipynb #e093f206
 @dataclass(kw_only=True, eq=False)
 class RuleForecaster(Forecaster):
     """A model that is a rule, with quantiles from the rule's own past errors."""
 
+    learns_from_a_sample = True
+
     @abstractmethod
     def _rule(self, panel: Panel) -> Rule: ...
 
+    def _inputs(self, panel: Panel) -> State:
+        return {}
+
     def _fit(self, panel: Panel) -> State:
-        return _replay(_with_fallback(self._rule(panel), panel), panel, self.horizon)
+        self.state = self._inputs(panel)
+        return self.state | _replay(_with_fallback(self._rule(panel), panel), panel, self.horizon)
 
     def _predict(self, panel: Panel) -> Forecast:
         own, now, steps = self._rule(panel), np.array([panel.n_periods]), np.arange(self.horizon)
