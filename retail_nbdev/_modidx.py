@@ -373,6 +373,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                    'retail_nbdev/data/layout.py'),
                                           'retail_nbdev.data.layout._distinct': ( 'api/data/layout.html#_distinct',
                                                                                   'retail_nbdev/data/layout.py'),
+                                          'retail_nbdev.data.layout._repeats_in_a_day': ( 'api/data/layout.html#_repeats_in_a_day',
+                                                                                          'retail_nbdev/data/layout.py'),
                                           'retail_nbdev.data.layout._the_one': ( 'api/data/layout.html#_the_one',
                                                                                  'retail_nbdev/data/layout.py'),
                                           'retail_nbdev.data.layout._without_implied': ( 'api/data/layout.html#_without_implied',

@@ -45,7 +45,7 @@ class Catalogue:
         panel = partition.read(self.reading | {"known": list(self.sample.known)})
         return on_calendar(panel, self.sample, partition.name.as_posix())
 
-# %% ../../nbs/api/core/catalogue.ipynb #c828688f
+# %% ../../nbs/api/core/catalogue.ipynb #3f8b862d
 def _survey(reading: dict[str, Any], task: tuple[Partition, float]) -> Survey:
     return survey(task[0], reading, task[1])
 
@@ -74,7 +74,8 @@ def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     join += [reading["future"]] if future is None and reading.get("future") else []
     rows = pd.concat([found.sample for found in surveys])
     rows.attrs["name"] = "the sample"
-    panel = read_sales(rows, **reading | {"join": join, "future": future})
+    reading = reading | {"join": join, "future": future}
+    panel = read_sales(rows, **reading)
     first, last = min(found.dates[0] for found in surveys), max(found.dates[1] for found in surveys)
     calendar = replace(panel.calendar, start=first)
     whole = np.zeros((1, int(calendar.positions([last])[0]) + 1))

@@ -11,7 +11,7 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.panel import Panel
 
-# %% ../../nbs/api/core/censoring.ipynb #2e98ce5d
+# %% ../../nbs/api/core/censoring.ipynb #e9e3d6d3
 def _share(sales: Array, expected: Array, prior: Array | float) -> Array:
     return (sales + prior + 1e-20) / (expected + prior + 1e-20)
 
@@ -35,9 +35,8 @@ def _expected(panel: Panel, demand: Array, columns: list[Array]) -> Array:
         for day in range(7 * (panel.calendar.freq == "D")):
             mean[:, day::7] *= _share(demand[:, day::7].sum(axis=1), mean[:, day::7].sum(axis=1), 2)[:, None]
         mean *= _share((demand * weight).sum(axis=0), (mean * weight).sum(axis=0), 6)
-        mean *= _share(
-            *(uniform_filter1d(v, window, mode="constant").clip(min=0) for v in (demand, mean)), 0.05
-        )
+        sold, expected = (uniform_filter1d(v, window, mode="constant").clip(min=0) for v in (demand, mean))
+        mean *= _share(sold, expected, 0.05)
     return mean * size
 
 # %% ../../nbs/api/core/censoring.ipynb #e428ab4b

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['split_cells']
 
-# %% ../../nbs/api/data/delimited.ipynb #16e7cc03
+# %% ../../nbs/api/data/delimited.ipynb #7d0776a2
 import csv
 import io
 import re
 from collections import Counter
+from contextlib import suppress
 from itertools import islice
 
 import pandas as pd
@@ -17,15 +18,13 @@ import pyarrow.csv
 from .limits import Limits
 from .messages import InputError
 
-# %% ../../nbs/api/data/delimited.ipynb #4d0a4aa4
+# %% ../../nbs/api/data/delimited.ipynb #44a3e320
 def _first_rows(text: str, mark: str) -> list[list[str]]:
     rows: list[list[str]] = []
-    try:
+    with suppress(csv.Error):
         rows.extend(
             islice(csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True), 200)
         )
-    except csv.Error:
-        pass
     return rows
 
 

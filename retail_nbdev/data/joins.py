@@ -18,7 +18,7 @@ from .messages import InputError, count, quoted
 from .panel import as_text, join_keys
 from .table import Table
 
-# %% ../../nbs/api/data/joins.ipynb #ff593346
+# %% ../../nbs/api/data/joins.ipynb #de8cfa79
 def row_keys(rows: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
     """A code for each row, and the distinct rows that the codes stand for."""
     codes = combine([distinct_values(rows[name])[0] for name in rows], len(rows))
@@ -34,7 +34,10 @@ def row_keys(rows: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
 
 
 def exact_keys(keys: pd.DataFrame) -> pd.Index:
-    """Keys as strings that are equal only if every column is. Spaces around a key, and the apostrophe that our own files put before a formula, do not count."""
+    """Keys as strings that are equal only if every column is.
+
+    Spaces around a key, and the apostrophe that our own files put before a formula, do not count.
+    """
     plain = {
         name: as_text(keys[name])
         .map(as_word)

@@ -19,7 +19,7 @@ from .numbers import number_share
 from .table import Table
 from .words import CODE, ID, MEASURE, RECORD, TARGET, TIME, YEAR, is_amount, says
 
-# %% ../../nbs/api/data/layout.ipynb #81fda05d
+# %% ../../nbs/api/data/layout.ipynb #c70a7221
 def _the_one(table: Table, found: list[str], role: str, flag: str) -> str:
     if not found:
         raise InputError(
@@ -53,8 +53,15 @@ def _counts_up(values: pd.Series) -> bool:
 COUNTED = "rows"
 
 
+def _repeats_in_a_day(table: Table, time: str, counters: Sequence[str]) -> bool:
+    if not table.rows[time].astype(str).str[:10].duplicated().any():
+        return False
+    rows = table.rows.drop(columns=[c for c in table.rows if says(c, RECORD) or c in counters]).astype(str)
+    return bool(rows.apply(lambda v: v.str.replace(r" ?\d?\d:\d\d.*", "", regex=True)).duplicated().any())
+
+
 def find_target(table: Table, taken: Sequence[str], time: str) -> str:
-    """The column to forecast: `y`, one named like sales, or the only one with numbers. Till lines with none are `COUNTED`."""
+    """The column `y`, one named like sales, or the only one with numbers. Till lines with none are `COUNTED`."""
     free = [column for column in table.rows if column not in taken]
     if "y" in free:
         return "y"
@@ -64,17 +71,8 @@ def find_target(table: Table, taken: Sequence[str], time: str) -> str:
     if named:
         return _the_one(table, numeric or named, "sales", "--target")
     numeric = [column for column in numeric if not says(column, f"{ID} {RECORD} {TIME} {YEAR}")]
-    if table.rows[time].astype(str).str[:10].duplicated().any() and all(
-        _counts_up(table.rows[c]) for c in numeric
-    ):
-        if (
-            table.rows.drop(columns=[c for c in table.rows if says(c, RECORD) or c in numeric])
-            .astype(str)
-            .apply(lambda v: v.str.replace(r" ?\d?\d:\d\d.*", "", regex=True))
-            .duplicated()
-            .any()
-        ):
-            return COUNTED
+    if all(_counts_up(table.rows[c]) for c in numeric) and _repeats_in_a_day(table, time, numeric):
+        return COUNTED
     return _the_one(table, numeric, "sales", "--target")
 
 # %% ../../nbs/api/data/layout.ipynb #d3fad063

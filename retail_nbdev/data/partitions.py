@@ -22,7 +22,7 @@ from .reading import read_sales
 from .sales_table import shape_sales
 from .words import ID, says
 
-# %% ../../nbs/api/data/partitions.ipynb #7ccce469
+# %% ../../nbs/api/data/partitions.ipynb #8736f757
 @dataclass(frozen=True)
 class Partition:
     folder: Path
@@ -51,7 +51,8 @@ class Partition:
         if future is not None and future is reading["future"]:
             join, future = [*join, future], None
         rows = self.rows(Limits(int(reading.get("raise_limits", 1)))) if rows is None else rows
-        return read_sales(rows, **reading | {"join": join, "future": future})
+        reading = reading | {"join": join, "future": future}
+        return read_sales(rows, **reading)
 
 
 def find_partitions(folder: Path) -> list[Partition]:
@@ -66,10 +67,12 @@ def find_partitions(folder: Path) -> list[Partition]:
         )
     return found
 
-# %% ../../nbs/api/data/partitions.ipynb #939960c2
+# %% ../../nbs/api/data/partitions.ipynb #b0a82385
 def settled_reading(first: Partition, reading: dict[str, Any]) -> dict[str, Any]:
     rows = first.rows()
-    flags = {name: reading.get(name) for name in ("id", "time", "target", "date_format", "freq", "start")}
+    flags: dict[str, Any] = {
+        name: reading.get(name) for name in ("id", "time", "target", "date_format", "freq", "start")
+    }
     shaped = shape_sales(read_table(rows), **flags)
     constant = [
         name for name in rows if says(name, ID) and name not in shaped.ids and rows[name].nunique() == 1
@@ -110,7 +113,7 @@ def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Surve
         panel.dates[[0, -1]], hashes, _rows_of(rows, keys), sides, float(panel.sales.sum(dtype=float))
     )
 
-# %% ../../nbs/api/data/partitions.ipynb #778e7228
+# %% ../../nbs/api/data/partitions.ipynb #6e18444e
 def on_calendar(panel: Panel, like: Panel, name: str) -> Panel:
     """The partition on the calendar of `like`, with the same known-ahead columns."""
     before = int(like.calendar.positions([panel.calendar.start])[0])
@@ -126,6 +129,8 @@ def on_calendar(panel: Panel, like: Panel, name: str) -> Panel:
             for n, c in columns.items()
         }
 
-    grids = {key: np.pad(grid, ((0, 0), (before, after))) for key, grid in panel.grids().items()}
+    grids: dict[str, Any] = {
+        key: np.pad(grid, ((0, 0), (before, after))) for key, grid in panel.grids().items()
+    }
     past = {n: column.resized(like.n_periods) for n, column in padded(panel.past).items()}
     return replace(panel, calendar=like.calendar, past=past, known=padded(panel.known), partial={}, **grids)

@@ -17,7 +17,7 @@ from .panel import Panel
 from .reading import read_sales
 from .windows import Windows
 
-# %% ../../nbs/api/data/walmart.ipynb #0d31011d
+# %% ../../nbs/api/data/walmart.ipynb #55a749d0
 def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
     rng, dates = np.random.default_rng(0), pd.date_range("2010-02-05", periods=147, freq="7D")
     shops = pd.DataFrame(
@@ -58,9 +58,14 @@ def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
 def load_walmart(data: str | Path | None) -> Panel:
     """The real panel from `data/walmart`, or the stand-in. Absent weeks are unknown, and absent markdowns are zero."""
     tables = _stand_in() if data is None else find_files(data, "walmart", ["train", "features", "stores"])
-    columns = {"id": "Store,Dept", "time": "Date", "target": "Weekly_Sales"}
     panel = read_sales(
-        tables["train"], join=[tables["features"], tables["stores"]], gaps="missing", country="US", **columns
+        tables["train"],
+        join=[tables["features"], tables["stores"]],
+        gaps="missing",
+        country="US",
+        id="Store,Dept",
+        time="Date",
+        target="Weekly_Sales",
     )
     known = {
         name: replace(column, usual=0.0) if name.startswith("MarkDown") else column

@@ -41,12 +41,9 @@ def _melted(
     table: Table, across: dict[str, list[str]], key: str, labels: list[str], kept: list[str]
 ) -> Table:
     """`across` maps each new column to the old ones that it is made of, in the order of `labels`."""
-    dropped = [
-        c
-        for c in table.rows.columns.difference(
-            [*kept, *(c for cs in across.values() for c in cs)], sort=False
-        )
-    ]
+    dropped = list(
+        table.rows.columns.difference([*kept, *(c for cs in across.values() for c in cs)], sort=False)
+    )
     rows = table.rows[kept].iloc[np.arange(len(table.rows)).repeat(len(labels))]
     new = {key: pd.Categorical.from_codes(np.tile(np.arange(len(labels)), len(table.rows)), labels)}
     new |= {name: _stacked(table, columns, name).to_numpy() for name, columns in across.items()}

@@ -73,7 +73,7 @@ def blend(forecasts: Sequence[Forecast], weights: Sequence[float]) -> Forecast:
     notes = tuple(note for forecast in forecasts for note in forecast.notes)
     return replace(forecasts[0], knots=np.asarray(knots), mean=np.asarray(mean), flags=flags, notes=notes)
 
-# %% ../../nbs/api/models/auto.ipynb #c47c3536
+# %% ../../nbs/api/models/auto.ipynb #529098fe
 @dataclass(kw_only=True, eq=False)
 class Auto(Combination):
     """An average of several models, weighted and calibrated by a backtest on the same sales."""
@@ -111,7 +111,8 @@ class Auto(Combination):
                 *[panel.n_periods - year] * (panel.n_periods >= 3 * year),
             }
         )
-        weights, found = prior_weights(names, sales).round(2), {}
+        weights = prior_weights(names, sales).round(2)
+        found: State = {}
         if can_backtest(panel, cutoffs, self.horizon) and (self.budget != "quick" or sales <= 20_000):
             log.info(f"  Comparing {', '.join(names)}")
             results = self._backtests(panel, cutoffs)

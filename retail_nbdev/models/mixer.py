@@ -79,11 +79,11 @@ def _batch(features: Features, table: Array, state: State, device: torch.device)
     )
     return Batch(scale[:, :0], numbers, guesses, codes, scale[:, :0], width, scale, 0 * scale, scale, scale)
 
-# %% ../../nbs/api/models/mixer.ipynb #6ef3ae2f
+# %% ../../nbs/api/models/mixer.ipynb #acf034dc
 class MixerNetwork(nn.Module):
     def __init__(self, numbers: int, guesses: int, labels: list[int], width: int) -> None:
         super().__init__()
-        self.head, self.parts = QuantileHead(), [QuantileHead.size, guesses, 1]
+        self.head, self.parts, self.sizes = QuantileHead(), [QuantileHead.size, guesses, 1], labels
         self.labels = nn.ModuleList(nn.Embedding(size, 8) for size in labels)
         self.body = nn.Sequential(
             nn.Linear(numbers + 8 * len(labels), width), nn.SiLU(), nn.Linear(width, width // 2), nn.SiLU()
@@ -98,7 +98,7 @@ class MixerNetwork(nn.Module):
             numbers = numbers + torch.randn_like(numbers[0]) * torch.randn_like(batch.width)
             codes = codes * (torch.rand(codes.shape, device=codes.device) > 0.15)
         embedded = [
-            table(code * (code < table.num_embeddings)) for table, code in zip(self.labels, codes.unbind(1))
+            table(code * (code < size)) for table, size, code in zip(self.labels, self.sizes, codes.unbind(1))
         ]
         raw, mix, factor = self.last(self.body(torch.cat([numbers, *embedded], dim=1))).split(
             self.parts, dim=1
@@ -111,7 +111,7 @@ class MixerNetwork(nn.Module):
         raw, centre = self(batch)
         return weighted_mean(self.head.loss(raw, centre, batch), batch)
 
-# %% ../../nbs/api/models/mixer.ipynb #ed52807c
+# %% ../../nbs/api/models/mixer.ipynb #9de96605
 @dataclass(kw_only=True, eq=False)
 class Mixer(RowForecaster):
     """A small quantile network whose output is a learned mix of simple guesses."""
@@ -149,6 +149,7 @@ class Mixer(RowForecaster):
         everything, parts = _batch(features, _table(features), self.state, find_device(self.device)), []
         with torch.no_grad():
             for batch in map(Batch._make, zip(*(tensor.split(8192) for tensor in everything))):
-                parts.append(network.head.describe(*network.eval()(batch), batch))
+                raw, centre = network.eval()(batch)
+                parts.append(network.head.describe(raw, centre, batch))
         knots, means = zip(*parts)
         return np.concatenate(knots), np.concatenate(means)

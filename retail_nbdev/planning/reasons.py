@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PARTS', 'column_effects', 'split_forecast', 'explain', 'importance']
 
-# %% ../../nbs/api/planning/reasons.ipynb #91e73baa
+# %% ../../nbs/api/planning/reasons.ipynb #0afb158c
 from dataclasses import replace
 
 import numpy as np
@@ -25,7 +25,8 @@ PARTS = ("level", "season", "holidays", "price", "promotions", "other")
 _NAMED = {
     "holidays": "holiday isholiday event feiertag",
     "price": "price preis prix precio prezzo prijs preco",
-    "promotions": "promo promotion onpromotion markdown discount offer deal feature display activity aktion rabatt remise descuento",
+    "promotions": "promo promotion onpromotion markdown discount offer deal feature display "
+    "activity aktion rabatt remise descuento",
 }
 
 # %% ../../nbs/api/planning/reasons.ipynb #d6c53cb2
@@ -53,7 +54,7 @@ def column_effects(model: Forecaster, panel: Panel, forecast: Forecast) -> dict[
         effects[name], mean = mean - without, without
     return effects
 
-# %% ../../nbs/api/planning/reasons.ipynb #928401b0
+# %% ../../nbs/api/planning/reasons.ipynb #b055aa07
 def _holiday_factors(panel: Panel, horizon: int) -> Array:
     now, freq = panel.n_periods, panel.calendar.freq
     reach, stride, around = {"D": (7, 7, 4), "W": (1, 1, 4), "M": (0, 1, 0)}[freq]
@@ -62,7 +63,7 @@ def _holiday_factors(panel: Panel, horizon: int) -> Array:
         for name, d in holiday_distances(panel.calendar, now + horizon).items()
     }
     usual, every = (
-        Trailing(panel.demand, panel.observed & np.isnan(list(near.values())).all(axis=0)[:now], stride),
+        Trailing(panel.demand, panel.observed & np.isnan(list(near.values()))[:, :now].all(axis=0), stride),
         np.arange(panel.n_series)[:, None],
     )
     factors = np.ones((panel.n_series, horizon))

@@ -15,7 +15,7 @@ from ..evaluation.backtest import Backtest
 from .stock import normal_rule
 from ..training.trailing import Trailing
 
-# %% ../../nbs/api/planning/replay.ipynb #0742f814
+# %% ../../nbs/api/planning/replay.ipynb #4e99bfd6
 def _levels(
     panel: Panel, result: Backtest, fold: int, cover: int, targets: Sequence[float]
 ) -> dict[str, Array]:
@@ -48,7 +48,7 @@ def replay_cycles(panel: Panel, result: Backtest, cover: int, targets: Sequence[
         return pd.DataFrame(columns=["service", "fill rate", "stock left"])
     demand, folds = (
         result.sales[..., :cover].sum(axis=2)[whole],
-        [_levels(panel, result, f, cover, targets) for f in range(len(whole))],
+        [_levels(panel, result, f, cover, targets) for f in range(len(result.cutoffs))],
     )
     tables = {}
     for name in folds[0]:

@@ -70,7 +70,7 @@ class Change:
                 f'The change to "{self.column}" matches no series or no date of the forecast. Check where, start and end.'
             )
 
-# %% ../../nbs/api/planning/scenarios.ipynb #dc8b0a7c
+# %% ../../nbs/api/planning/scenarios.ipynb #c91e2ec3
 @dataclass(frozen=True)
 class Scenario:
     """A named list of changes to the plan."""
@@ -91,7 +91,8 @@ class Scenario:
         if unused and (self.name not in PRESETS or len(unused) == len(self.changes)):
             why = " ".join(note for note in model.state.get("notes", []) if f'"{unused[0].column}"' in note)
             raise InputError(
-                f'{unused[0].place}: {model.name} does not use "{unused[0].column}". It uses {quoted(model.known_columns) or "none"}. {why}'.strip()
+                f'{unused[0].place}: {model.name} does not use "{unused[0].column}". '
+                f"It uses {quoted(model.known_columns) or 'none'}. {why}".strip()
             )
 
     def apply(self, panel: Panel, periods: range) -> Panel:

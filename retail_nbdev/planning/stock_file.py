@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['clean_stock', 'match_stock', 'refuse_unmatched']
 
-# %% ../../nbs/api/planning/stock_file.ipynb #913aeb7d
+# %% ../../nbs/api/planning/stock_file.ipynb #77a28a66
 import re
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from ..data.numbers import read_numbers
 from ..data.stray_rows import where_words, without_footnotes
 from ..data.table import Table
 
-_RULES = {
+_RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
     "on_hand": (np.isfinite, ""),
     "on_order": (lambda value: value >= 0, "zero or more"),
     "lead_time": (lambda value: (value >= 0) & (value % 1 == 0), "a whole number of periods"),

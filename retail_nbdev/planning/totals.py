@@ -17,7 +17,7 @@ from ..training.inputs import static_column
 
 Draws = dict[tuple[str, str], np.ndarray]
 
-# %% ../../nbs/api/planning/totals.ipynb #74480658
+# %% ../../nbs/api/planning/totals.ipynb #5a3d2057
 def total_columns(panel: Panel, by: str | Sequence[str]) -> list[str]:
     columns = [*panel.keys, *panel.static]
     spelled = {name.casefold(): name for name in columns}
@@ -29,7 +29,8 @@ def total_columns(panel: Panel, by: str | Sequence[str]) -> list[str]:
 
 def draw_totals(panel: Panel, forecast: Forecast, by: Sequence[str], number: int, seed: int = 0) -> Draws:
     """For the whole and each group: `number` rows of draws by step, and then a row of means."""
-    draws, (_, horizon) = {}, forecast.mean.shape
+    draws: Draws = {}
+    horizon = len(forecast.dates)
     for column in ["all", *by]:
         group, names = pd.factorize(
             as_text(static_column(panel, column)) if column in by else pd.Series("all", panel.keys.index)

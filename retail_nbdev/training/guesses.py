@@ -55,9 +55,9 @@ def own_guesses(history: History, rows: Rows) -> Named:
             history.last_year(rows, years=years) * first_known(since, growth).clip(0.1, 10),
         )
 
-# %% ../../nbs/api/training/guesses.ipynb #c28a37f0
+# %% ../../nbs/api/training/guesses.ipynb #596d9985
 def group_guesses(history: History, rows: Rows, groups: dict[str, Array]) -> Named:
-    panel, (short, medium, long, _) = history.panel, history.windows
+    panel, (short, _, long, _) = history.panel, history.windows
     for name, group in groups.items():
         members = group_sums(panel.observed.astype(np.float32), group)
         sales = divide(group_sums(panel.demand, group), members, 0)

@@ -14,9 +14,9 @@ from ..data.covariate import Covariate
 from ..data.panel import Panel
 from .trailing import divide
 
-# %% ../../nbs/api/training/smoother.ipynb #7f1243ca
+# %% ../../nbs/api/training/smoother.ipynb #52a20bd4
 _GRIDS = {
-    "D": ((0.015, 0.05, 0.15, 0.45), (2, 30), (0,)),
+    "D": ((0.015, 0.05, 0.15, 0.45), (6, 60), (0,)),
     "W": ((0.03, 0.1, 0.25, 0.6), (0, 1.5, np.inf), (0,)),
     "M": ((0.05, 0.15, 0.35, 0.7), (0, 2, np.inf), (0, 1)),
 }
@@ -33,11 +33,14 @@ class _Grid:
         self.level, self.drift, self.loss = np.zeros((3, len(self.rate), panel.n_series), np.float32)
         self.factors = np.ones((self.season, *self.level.shape), np.float32)
         self.memory = 1 - 1 / {"D": 150, "W": 52, "M": 36}[freq]
+        self.borrowed = min(6, panel.n_series - 1) * (freq == "M")
 
     def weights(self, evidence: Array) -> Array:
         """Near even while there are few errors to judge by."""
         best = self.loss.min(axis=0) + np.float32(1e-30)
-        weights = np.exp(np.maximum((1 - self.loss / best) * evidence / 2, -30))
+        score = np.maximum((1 - self.loss / best) * evidence / 2, -30)
+        score += self.borrowed * score.mean(axis=1, keepdims=True)
+        weights = np.exp(np.maximum(score - score.max(axis=0), -30))
         return weights / weights.sum(axis=0)
 
     def start_season(self, series: Array, sales: Array, period: int) -> None:
@@ -61,23 +64,24 @@ class _Grid:
         np.clip(factor, 0, 20, out=factor)
         self.level = level
 
-# %% ../../nbs/api/training/smoother.ipynb #64f9e859
+# %% ../../nbs/api/training/smoother.ipynb #d2db3311
 class _Responses:
-    def __init__(self, drivers: int, series: int) -> None:
-        self.own, self.known = np.zeros((2, drivers, series), np.float32)
-        self.shared, self.all_known = np.zeros((2, drivers, 1), np.float32)
+    def __init__(self, drivers: Sequence[Covariate], series: int) -> None:
+        self.own, self.known = np.zeros((2, len(drivers), series), np.float32)
+        self.shared, self.all_known = np.zeros((2, len(drivers), 1), np.float32)
+        self.worth = np.array([min(1, 3 * len(d.values) / series) for d in drivers], np.float32)[:, None]
 
     def update(self, x: Array, error: Array, expected: Array, noise: Array) -> Array:
         """The error and what was expected are shares of the series' mean, and zero where they tell nothing."""
         noise = np.nan_to_num(1.5 * noise, nan=1) + 0.01
         push, information = x * np.clip(error, -3 * noise, 5 * noise) / noise**2, x**2 * expected / noise**2
         self.known = 0.998 * self.known + information
-        self.all_known += information.sum(axis=1, keepdims=True)
-        self.shared += push.sum(axis=1, keepdims=True) / (self.all_known + 0.3 * x.shape[1] ** 0.5)
+        self.all_known += self.worth * information.sum(axis=1, keepdims=True)
+        self.shared += self.worth * push.sum(axis=1, keepdims=True) / (self.all_known + 8)
         self.own += push / (self.known + 4)
         return self.shared + self.own
 
-# %% ../../nbs/api/training/smoother.ipynb #493fb55f
+# %% ../../nbs/api/training/smoother.ipynb #7a4fc070
 class Smoother:
     """Smoothed forecasts of a panel from any origin."""
 
@@ -91,7 +95,7 @@ class Smoother:
 
     def _run(self, grid: _Grid, sales: Array, observed: Array) -> None:
         age, number, evidence, missed, mean = np.zeros((5, sales.shape[1]), np.float32)
-        weights, responses = grid.weights(evidence), _Responses(*self.responses.shape[1:])
+        weights, responses = grid.weights(evidence), _Responses(self.drivers, sales.shape[1])
         for period, (y, seen) in enumerate(zip(sales, observed)):
             place, lift = period % grid.season, np.float32(1)
             expected = (weights * np.maximum(grid.level + grid.drift, 0) * grid.factors[place]).sum(axis=0)

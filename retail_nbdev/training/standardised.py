@@ -3,20 +3,20 @@
 # %% auto #0
 __all__ = ['moments', 'fit_standard', 'StandardCutter']
 
-# %% ../../nbs/api/training/standardised.ipynb #dcc38836
+# %% ../../nbs/api/training/standardised.ipynb #b07c4a64
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from ..data.calendar import Array
-from ..data.cells import to_numbers
 from ..data.panel import Panel, as_text
 from .batches import Batch, Cutter, Strip
 from .inputs import static_codes, static_column, static_numbers, varying_column
 
-# %% ../../nbs/api/training/standardised.ipynb #560b1402
+# %% ../../nbs/api/training/standardised.ipynb #e3c97e4d
 def _described(panel: Panel, inputs: dict[str, Any], names: list[str]) -> Array:
     """Series by columns, for key and static columns."""
     columns = [
@@ -40,7 +40,8 @@ def fit_standard(panel: Panel) -> dict[str, Any]:
     text = [
         name
         for name in described
-        if to_numbers(static_column(panel, name)).count() < static_column(panel, name).count()
+        if pd.to_numeric(static_column(panel, name), errors="coerce").count()
+        < static_column(panel, name).count()
     ]
     inputs: dict[str, Any] = {"described": described, "static": list(panel.static)}
     inputs["ordinals"] = {name: sorted(set(as_text(static_column(panel, name))[started])) for name in text}
