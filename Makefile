@@ -5,7 +5,7 @@ SETTINGS := settings.ini setup.py pyproject.toml constraints.txt
 # Tests run in two processes. With more than one thread each, they slow each other many times over.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 
-.PHONY: run test lint export docs lab
+.PHONY: run test lint export docs reports hooks lab
 
 run: .venv/installed
 	@$(BIN)/retail-nbdev forecast $(ARGS)
@@ -26,8 +26,18 @@ export: .venv/installed-dev
 	$(BIN)/nbdev-export
 
 docs: .venv/installed-dev
-	$(BIN)/sphinx-build -q -W --keep-going -c docs -d _site/.doctrees nbs _site
+	rm -rf build/site && mkdir -p build/site/reports
+	cp -Rp nbs/. build/site && cp -Rp reports/* build/site/reports
+	$(BIN)/python docs/claims.py build/site/reports
+	$(BIN)/sphinx-build -q -W --keep-going -j auto -c docs -d build/doctrees build/site _site
 	@echo "The site is in _site/index.html"
+
+reports: .venv/installed-dev
+	@test -n "$(RETAIL_DATA)" || { echo "Name the Kaggle folder: make reports RETAIL_DATA=kaggle"; exit 2; }
+	$(BIN)/retail-nbdev reproduce --data "$(RETAIL_DATA)"
+
+hooks:
+	git config core.hooksPath .githooks
 
 lab: .venv/installed-dev
 	$(BIN)/jupyter lab nbs

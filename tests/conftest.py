@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
+from retail_nbdev.data.messages import log
+from retail_nbdev.reporting.cli import main
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
 
@@ -35,6 +38,23 @@ def run(tmp_path):
         return subprocess.run(command, cwd=tmp_path, env=env, capture_output=True, text=True, check=False)
 
     return run_program
+
+
+@pytest.fixture
+def cli(tmp_path, monkeypatch, capsys):
+    """Run the command line in the test's folder and in this process, which saves its start-up."""
+
+    def run_command(*words):
+        monkeypatch.setattr(sys, "argv", ["retail-nbdev", *map(str, words)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        return subprocess.CompletedProcess(words, stop.value.code, *capsys.readouterr())
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(log, "handlers", [])
+    level = log.level
+    yield run_command
+    log.setLevel(level)
 
 
 @pytest.fixture

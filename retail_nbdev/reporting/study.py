@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 
-# %% ../../nbs/api/reporting/study.ipynb #3e8f09b4
+# %% ../../nbs/api/reporting/study.ipynb #c74d407c
 import json
 import os
 import platform
@@ -12,7 +12,7 @@ import subprocess
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -30,13 +30,21 @@ from ..core.saving import staged
 from ..data.messages import InputError, one_of, show_progress, whole_number
 from ..data.panel import Panel
 from ..models.registry import get_model
-from .cache import Fit, Fitted, Made, fit_all, predict_all
+from .cache import Fit, Fitted, Made, fit_all, measure_all, predict_all
 from .costs import peak_memory
 from .markup import heading, paragraphs, show, table
 from .parameters import text
 
 _Label = TypeVar("_Label", bound=Hashable)
-STUDIES = ("example", "gensale_walmart", "five_paradigms", "barnn_future_sales", "seq2seq_favorita")
+STUDIES = (
+    "example",
+    "gensale_walmart",
+    "five_paradigms",
+    "barnn_future_sales",
+    "seq2seq_favorita",
+    "decisions",
+    "benchmark",
+)
 
 # %% ../../nbs/api/reporting/study.ipynb #ab15a7cf
 def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:
@@ -71,7 +79,7 @@ def _provenance(device: str) -> dict[str, Any]:
         "versions": {"python": platform.python_version(), **{name: version(name) for name in libraries}},
     }
 
-# %% ../../nbs/api/reporting/study.ipynb #adc9fb90
+# %% ../../nbs/api/reporting/study.ipynb #127891c5
 class Study:
     """The parameters, the cache and the results of one run of a study."""
 
@@ -118,6 +126,13 @@ class Study:
     def predict(self, tasks: Mapping[_Label, tuple[Forecaster, Panel]]) -> dict[_Label, Made]:
         """Forecast through the cache."""
         return predict_all(tasks, self.cache, self._workers)
+
+    def measure(
+        self, function: Callable[..., Any], tasks: Mapping[Any, tuple[Any, ...]], alone: bool = False
+    ) -> pd.DataFrame:
+        """A row for each task, from the function's dict, through the cache. Timed tasks run `alone`."""
+        rows = measure_all(function, tasks, self.cache, 1 if alone else self._workers)
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows)))
 
     def _path(self, kind: str, name: str) -> Path:
         (folder := Path(self._scratch.name) / kind).mkdir(exist_ok=True)

@@ -4,7 +4,7 @@
 __all__ = ['BLUE', 'ORANGE', 'GREEN', 'RED', 'PURPLE', 'BROWN', 'PINK', 'GREY', 'YELLOW', 'SKY', 'INK', 'model_colour',
            'short_number', 'date_axis', 'drawing']
 
-# %% ../../nbs/api/reporting/theme.ipynb #ea058e42
+# %% ../../nbs/api/reporting/theme.ipynb #5357ce24
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -21,6 +21,8 @@ INK = "#333333"
 _MODEL_COLOURS = {
     "auto": BLUE,
     "boosted": GREEN,
+    "mixer": RED,
+    "smoothing": YELLOW,
     "seasonal_naive": GREY,
     "naive": "#c4c4c4",
     "moving_average": "#666666",

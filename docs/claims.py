@@ -1,0 +1,89 @@
+"""Writes the site's page of the papers' claims, from the committed reports."""
+
+import json
+import re
+import sys
+from pathlib import Path
+
+import pandas as pd
+
+PAPERS = {
+    "gensale_walmart": "GenSaleForecast (Riya and Yadav)",
+    "barnn_future_sales": "BARNN (Keskey et al.)",
+    "seq2seq_favorita": "Seq2seq and transformer (Vallés-Pérez et al.)",
+    "five_paradigms": "Five paradigms",
+}
+INTRODUCTION = """# Check a paper
+
+Each paper's claims, with our verdict: it holds, it does not hold, or it cannot be checked with our data or budget. Then
+its published figures beside the measured ones. Every line comes from a study's committed report, which gives the method.
+
+```{toctree}
+:hidden:
+
+gensale_walmart/report
+barnn_future_sales/report
+seq2seq_favorita/report
+five_paradigms/report
+benchmark/report
+decisions/report
+example/report
+```
+"""
+
+
+def _table(rows: pd.DataFrame) -> str:
+    lines = [list(rows), ["---"] * rows.shape[1], *rows.to_numpy().tolist()]
+    cells = [[f"{v:,.4g}" if isinstance(v, float) else str(v) for v in line] for line in lines]
+    return "\n".join(
+        "| " + " | ".join(re.sub(r"([|$*<])", r"\\\1", cell) for cell in line) + " |" for line in cells
+    )
+
+
+def _captions(report: Path) -> list[str]:
+    outputs = [
+        output for cell in json.loads(report.read_text())["cells"] for output in cell.get("outputs", [])
+    ]
+    texts = ["".join(output.get("data", {}).get("text/html", "")) for output in outputs]
+    return [
+        caption
+        for text in texts
+        for caption in re.findall(r"<p>((?:Table|Figure) [\dIV]+\b.*?)(?:\. .*?)?\.?</p>", text)
+    ]
+
+
+def _section(folder: Path) -> list[str]:
+    run, scores = json.loads((folder / "run.json").read_text()), pd.read_csv(folder / "scores.csv")
+    parts = [
+        f"## {PAPERS[folder.name]}",
+        f"[The report]({folder.name}/report.ipynb) ran at the `{run['budget']}` budget on {run['hardware']}.",
+    ]
+    if (verdicts := folder / "tables/verdicts.csv").exists():
+        parts.append(_table(pd.read_csv(verdicts)))
+    else:
+        parts += [
+            "The paper gives no results. It proposes a second layer of scores, and these are the rankings by each:"
+        ]
+        parts.append(_table(pd.read_csv(folder / "tables/rankings.csv")))
+    both = scores.pivot_table("value", ["experiment", "model", "metric"], "source", sort=False)
+    if "published" in both:
+        both = (
+            both[["published", "measured"]].dropna(subset="published").astype(object).fillna("not measured")
+        )
+        parts += [
+            "```{admonition} Published and measured figures\n:class: dropdown\n",
+            _table(both.reset_index()),
+            "```",
+        ]
+    if captions := _captions(folder / "report.ipynb"):
+        parts += [
+            "Rebuilt in the report:",
+            "\n".join(f"- [{caption}]({folder.name}/report.ipynb)" for caption in captions),
+        ]
+    return parts
+
+
+if __name__ == "__main__":
+    reports = Path(sys.argv[1])
+    sections = [part for name in PAPERS for part in _section(reports / name)]
+    (reports / "index.md").write_text("\n\n".join([INTRODUCTION, *sections]) + "\n", encoding="utf-8")

@@ -1,0 +1,119 @@
+"""The site and a forecast report, opened in headless Chromium from a server on loopback."""
+
+import functools
+import html
+import http.server
+import re
+import shutil
+import threading
+from urllib.parse import unquote, urldefrag
+
+import pytest
+
+pytestmark = pytest.mark.xdist_group("site")
+
+
+@pytest.fixture(scope="module")
+def site(root):
+    if not (root / "_site/index.html").exists():
+        pytest.skip("needs the site: run `make docs`")
+    return root / "_site"
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (
+        program := shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    ):
+        pytest.skip("needs Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program) as opened:
+        yield opened
+
+
+class Quiet(http.server.SimpleHTTPRequestHandler):
+    def log_message(self, *_):
+        pass
+
+
+@pytest.fixture
+def visit(browser):
+    """Open a page of a folder on a phone's screen. No page may log an error or ask another host for anything."""
+    page, faults, servers = browser.new_page(viewport={"width": 390, "height": 800}), [], {}
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("pageerror", faults.append)
+    page.route(
+        lambda url: not url.startswith("http://127.0.0.1:"),
+        lambda route: (faults.append(route.request.url), route.abort()),
+    )
+
+    def open_page(folder, path):
+        if folder not in servers:
+            servers[folder] = http.server.ThreadingHTTPServer(
+                ("127.0.0.1", 0), functools.partial(Quiet, directory=folder)
+            )
+            threading.Thread(target=servers[folder].serve_forever, daemon=True).start()
+        page.goto(f"http://127.0.0.1:{servers[folder].server_port}/{path}")
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)"), path
+        assert page.evaluate("document.documentElement.scrollWidth <= innerWidth"), path
+        return page
+
+    yield open_page
+    page.close()
+    for server in servers.values():
+        server.shutdown()
+        server.server_close()
+    assert not faults
+
+
+def test_search_finds_a_model(site, visit):
+    visit(site, "search.html?q=croston").wait_for_selector("#search-results a[href*='models/croston']")
+
+
+def test_mathematics_and_figures_show(site, visit):
+    for path in (
+        "index",
+        "reference",
+        "guide/tutorial",
+        "reports/index",
+        "reports/benchmark/report",
+        "api/models/boosted",
+    ):
+        page = visit(site, f"{path}.html")
+    assert page.locator("math[display=block]").first.bounding_box()["height"] > 10
+    assert page.locator("article img").first.is_visible()
+
+
+def test_every_page_has_whole_links_described_figures_and_no_directives(site):
+    pages = {
+        path: path.read_text()
+        for path in site.rglob("*.html")
+        if not re.search(r"/[._]", str(path.relative_to(site.parent))[5:])
+    }
+    assert len(pages) > 100
+    for path, text in pages.items():
+        for link in set(re.findall(r'(?:href|src)="(?!https?:|data:)([^"]*)"', text)):
+            address, anchor = urldefrag(html.unescape(link))
+            target = (path.parent / unquote(address.partition("?")[0])).resolve() if address else path
+            assert target.exists() and (not anchor or f'id="{anchor}"' in pages[target]), (path, link)
+        assert not re.search(r'<img (?![^>]*alt=")|alt="[^"]*_images/', text), path
+        assert "#|" not in text or path.stem == "new_model", path
+
+
+def test_a_forecast_report(visit, cli, sales, tmp_path):
+    name = '<img src=x> "Tea" $5^$ *x*'
+    rows = sales.replace("tea", name).assign(promo=sales.index % 5 == 0, out=sales.index % 9 == 0)
+    rows.assign(units=rows.units.where(rows.date < "2024-03-06") * (1 + rows.promo)).to_csv(
+        "sales.csv", index=False
+    )
+    rows[["store", "item"]].drop_duplicates().assign(on_hand=9).to_csv("stock.csv", index=False)
+    flags = "--budget quick --stock stock.csv --totals item --stockout out --scenario promotional_surge"
+    assert cli("forecast", "sales.csv", *flags.split()).returncode == 0
+    page = visit(tmp_path / "forecast", "report.html")
+    assert {"What to order", "What if: promotional surge", "Totals", "Why", "Lost sales"} <= set(
+        page.locator("h2").all_inner_texts()
+    )
+    assert name in page.inner_text("body") and page.locator("img").count() == 6
