@@ -59,7 +59,7 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
     assert list(forecast) == ["store", "item", "date", "mean", *QUANTILES]
     assert len(forecast) == 4 * 5 and set(forecast.item) == {"jam", name}
     page = full["report.html"].decode()
-    assert "is the expected total of it&#x27;s 007" in page and page.count("data:image/png") == 3
+    assert "is the expected total of it&#x27;s 007" in page and page.count("data:image/png") == 4
     assert not any(text in page for text in ("<script", "http://", "https://", "import "))
     assert load_model(tmp_path / "out/model").horizon == 5
 
@@ -115,18 +115,18 @@ def test_with_no_file_the_shop_is_labelled_as_simulated(run, tmp_path):
         ("out/forecast.csv --no-report", "would be overwritten"),
     ],
 )
-def test_bad_input_gets_one_line_and_keeps_the_earlier_result(run, tmp_path, words, message):
+def test_bad_input_gets_one_line_and_keeps_the_earlier_result(cli, tmp_path, words, message):
     (tmp_path / "out").mkdir()
     (tmp_path / "out/forecast.csv").write_text("earlier")
-    done = run("forecast", *words.split(), "--out", "out")
+    done = cli("forecast", *words.split(), "--out", "out")
     assert done.returncode == 2 and message in done.stderr
     assert len(done.stderr.splitlines()) == 1
     assert contents(tmp_path / "out") == {"forecast.csv": b"earlier"}
 
 
-def test_inspect(run, sales, tmp_path):
-    done = run("inspect", "sales.csv", "--out", "tidy.csv")
+def test_inspect(cli, sales, tmp_path):
+    done = cli("inspect", "sales.csv", "--out", "tidy.csv")
     assert done.returncode == 0 and 'series named by "store", "item"' in done.stdout
     tidy = pd.read_csv(tmp_path / "tidy.csv")
     assert list(tidy)[:3] == ["unique_id", "ds", "y"] and tidy.y.tolist() == sales.units.tolist()
-    assert run("inspect", "sales.csv", "--out", "sales.csv").returncode == 2
+    assert cli("inspect", "sales.csv", "--out", "sales.csv").returncode == 2

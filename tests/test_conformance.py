@@ -1,6 +1,8 @@
 """What every registered model must do."""
 
+import multiprocessing
 import random
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from functools import cache
 
@@ -9,7 +11,7 @@ import pandas as pd
 import pytest
 import torch
 
-from retail_nbdev import InputError, backtest, get_model, read_sales, simulate_shop
+from retail_nbdev import InputError, backtest, get_model, load_model, read_sales, simulate_shop
 from retail_nbdev.core.distribution import LEVELS
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.models.registry import MODELS
@@ -69,16 +71,21 @@ def test_nothing_after_the_cutoff_reaches_the_forecast(name):
     np.testing.assert_array_equal(tested.paths(3), expected.paths(3))
 
 
-def test_a_saved_model_forecasts_the_same_in_a_new_process(name, tmp_path, run):
+def paths_of_saved(folder):
+    return load_model(folder).predict(SHOP).paths(5)
+
+
+@pytest.fixture(scope="module")
+def another_process():
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
+        yield process
+
+
+def test_a_saved_model_forecasts_the_same_in_another_process(name, tmp_path, another_process):
     model = fitted(name)[0]
-    model.save(tmp_path / "model")
-    code = (
-        "import numpy, retail_nbdev as rn; shop = rn.simulate_shop(stores=2, products=4, days=160).panel;"
-        "numpy.save('paths', rn.load_model('model').predict(shop).paths(5))"
-    )
-    done = run("-c", code, program="python")
-    assert done.returncode == 0, done.stderr
-    np.testing.assert_array_equal(np.load(tmp_path / "paths.npy"), model.predict(SHOP).paths(5))
+    model.save(tmp_path)
+    there = another_process.submit(paths_of_saved, tmp_path).result()
+    np.testing.assert_array_equal(there, model.predict(SHOP).paths(5))
 
 
 def test_seeds_give_the_paths_and_leave_the_global_state_alone(name):

@@ -81,13 +81,23 @@ def test_a_plan_that_ends_early_is_filled_and_named(name):
         model.predict(replace(panel, known={}))
 
 
+@pytest.mark.parametrize("name", ["boosted", "mixer"])
+@pytest.mark.parametrize(("freq", "length"), [("D", 365), ("D", 370), ("W", 53)])
+def test_a_history_of_just_one_year_is_not_taken_for_growth(name, freq, length):
+    mean = forecast_of(name, panel_from_array(noisy(np.full(length, 20)), freq), 7).mean
+    assert np.abs(mean.mean(axis=1) / 20 - 1).max() < 0.2
+
+
 def test_own_lags_do_not_depend_on_other_series():
     panel = simulate_shop(days=500).panel
     others_changed = replace(panel, sales=np.r_[panel.sales[:1], panel.sales[1:, ::-1] * 7])
     own = []
     for version in (panel, others_changed):
         matrix, names, scale = make_features(Anchors(version, 7), future_rows(panel, 7), fit_inputs(panel))
-        lags = [name.startswith(("lag", "mean of", "same weekday", "last year")) for name in names]
+        lags = [
+            name.startswith(("sold: lag", "guess: mean of", "guess: same weekday", "guess: last year"))
+            for name in names
+        ]
         own.append((matrix[:, lags] * scale[:, None])[:7])
     assert own[0].shape[1] > 10
     np.testing.assert_allclose(*own, rtol=1e-5)

@@ -36,8 +36,8 @@ def test_order_lines_in_a_european_export(read):
 def test_titles_currency_and_two_digit_years(read):
     top = ["\ufeff,,,,", ",Sales database,,,", ",,,,", ",Retailer,Invoice Date,Units Sold,Total Sales"]
     lines = [f',Mart,1/{day}/20,"1,200","$600,000 "' for day in range(1, 21)]
-    assert totals(read(top + lines, target="Units Sold")) == {"Mart": 24_000}
-    assert totals(read(top + lines, target="Total Sales")) == {"Mart": 12_000_000}
+    assert totals(read(top + lines, target="Units Sold")) == {"all": 24_000}
+    assert totals(read(top + lines, target="Total Sales")) == {"all": 12_000_000}
 
 
 def test_basket_lines_with_no_quantity_are_counted(read):

@@ -64,9 +64,9 @@ def test_a_scenario_that_can_do_nothing_is_refused():
     panel = simulate_shop(days=60).panel
     model = get_model("naive").fit(panel, 7)
     for change, message in [
-        (Change("stockout", add=1), "no numeric known-ahead column"),
+        (Change("stockout", add=1), "is not known ahead"),
         (Change("promo", add=1, where={"store": ["Store 9"]}), "matches no series"),
-        (Change("promo", add=1), "naive uses none"),
+        (Change("promo", add=1), "naive does not use"),
     ]:
         with pytest.raises(InputError, match=message):
             run_scenario(model, panel, Scenario("test", [change]))

@@ -25,8 +25,8 @@ for name in sys.argv[1:]:
 def test_each_limit_holds_within_2_gib(run, sales, tmp_path):
     (tmp_path / "bomb.gz").write_bytes(gzip.compress(b"2024-01-01,1\n" * 2**20) * 200)
     (tmp_path / "wide.csv").write_text("\n".join(",".join([cell] * 30_000) for cell in "a12"))
-    days = pd.date_range("1990-01-01", periods=12_000).repeat(5)
-    pd.DataFrame({"item": range(len(days)), "date": days, "units": 1}).to_csv(
+    days = pd.date_range("1990-01-01", periods=12_000).repeat(10)
+    pd.DataFrame({"item": [f"P{n // 2}" for n in range(len(days))], "date": days, "units": 1}).to_csv(
         tmp_path / "sparse.csv", index=False
     )
     sales.to_csv(tmp_path / "sales.csv", index=False)

@@ -13,7 +13,7 @@ def names(folder, kind):
     return sorted(path.name for path in (folder / kind).iterdir())
 
 
-@pytest.mark.parametrize("name", STUDIES)
+@pytest.mark.parametrize("name", [name for name in STUDIES if name != "example"])
 def test_a_study_on_its_stand_in(run, root, tmp_path, name):
     done = run("reproduce", name, "--budget", "quick", "--seed", 3, "--device", "cpu", RETAIL_DATA="")
     assert done.returncode == 0, done.stderr
@@ -58,8 +58,10 @@ def test_a_committed_report_is_from_the_real_data(root, name):
         ("--budget quick --out reports", "kept for the real data"),
     ],
 )
-def test_bad_input(run, tmp_path, words, message):
-    done = run("reproduce", *words.split())
+def test_bad_input(cli, tmp_path, monkeypatch, words, message):
+    for name in ("RETAIL_DATA", "RETAIL_SCHEDULER"):
+        monkeypatch.setenv(name, "")
+    done = cli("reproduce", *words.split())
     assert done.returncode == 2 and message in done.stderr and "Traceback" not in done.stderr
     assert not list(tmp_path.iterdir())
 

@@ -3,11 +3,13 @@
 # %% auto #0
 __all__ = ['active_client', 'release', 'use_cluster', 'on_cluster']
 
-# %% ../../nbs/api/core/cluster.ipynb #3d20a84c
+# %% ../../nbs/api/core/cluster.ipynb #6d6c41ef
+import asyncio
 import logging
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
@@ -57,7 +59,15 @@ def _check_workers(client: Any) -> None:
         if theirs != release():
             raise _refuse(theirs, release())
 
-# %% ../../nbs/api/core/cluster.ipynb #9929a23d
+# %% ../../nbs/api/core/cluster.ipynb #191fdd77
+async def _knock(address: str) -> None:
+    """Dask's client would wait for ever on a port that accepts and then says nothing."""
+    from distributed import Security
+    from distributed.comm import connect
+
+    await (await asyncio.wait_for(connect(address, **Security().get_connection_args("client")), 4)).close()
+
+
 def _connect(address: str, stack: ExitStack) -> Any:
     try:
         from distributed import Client, LocalCluster
@@ -73,8 +83,11 @@ def _connect(address: str, stack: ExitStack) -> Any:
             LocalCluster(threads_per_worker=1, silence_logs=logging.ERROR, **settings)
         )
     try:
-        client = stack.enter_context(Client(address, timeout=4, set_as_default=False))
-    except (OSError, ValueError, RuntimeError):
+        if isinstance(address, str):
+            with ThreadPoolExecutor(1) as thread:  # a notebook's own event loop is busy
+                thread.submit(asyncio.run, _knock(address)).result()
+        client = stack.enter_context(Client(address, timeout=10, set_as_default=False))
+    except (OSError, ValueError, RuntimeError, TypeError):
         raise InputError(
             f'No Dask scheduler answers at "{address}". Check the address, or pass --scheduler local.'
         ) from None

@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['from_launches']
 
-# %% ../../nbs/api/core/newcomers.ipynb #9fdf1589
+# %% ../../nbs/api/core/newcomers.ipynb #bbf73fee
 import numpy as np
 
-from .distribution import LEVELS
+from .distribution import LEVELS, stretched
 from ..data.calendar import Array
 from ..data.panel import Panel, group_sums, groupings
 
@@ -29,7 +29,7 @@ def _like_for_like(panel: Panel, established: Array) -> tuple[Array, Array]:
         level *= ((group_sums(sales, group) + prior) / (group_sums(level * seen, group) + prior))[group]
     return level, (panel.demand * established).sum(axis=0) / ((level * established).sum(axis=0) + 1e-20)
 
-# %% ../../nbs/api/core/newcomers.ipynb #25ecc586
+# %% ../../nbs/api/core/newcomers.ipynb #b53f1d46
 def _summary(sales: Array, expected: Array, weights: Array) -> Array:
     """The knots of sales over expected, and then their mean."""
     if not (usable := expected * weights > 0).any():
@@ -63,4 +63,4 @@ def from_launches(panel: Panel, new: Array, forecast: Array) -> tuple[Array, Arr
     old = established[:, -3:].any(axis=1)
     season = forecast[old].sum(axis=0) / (level[old, -1].sum() + 1e-20)
     values = (level[new, -1:] * season)[..., None] * shares[stages]
-    return values[..., :-1], values[..., -1]
+    return stretched(values[..., :-1], 1 + 0.5 / (is_launch.sum() + 1) ** 0.5), values[..., -1]

@@ -37,7 +37,7 @@ def _separator(text: str) -> str:
 
     return max("\t;|,", key=agreement)
 
-# %% ../../nbs/api/data/delimited.ipynb #3493a1ad
+# %% ../../nbs/api/data/delimited.ipynb #3709210d
 def _regular(data: bytes, mark: str, width: int) -> pd.DataFrame:
     names = [str(number) for number in range(width)]
     table = pyarrow.csv.read_csv(
@@ -60,14 +60,16 @@ def _ragged(data: bytes, mark: str, name: str, limits: Limits) -> pd.DataFrame:
     width = max(map(len, rows), default=0)
     limits.check("columns", width, name, "Check its separator")
     limits.check("cells", 10 * width * len(rows), f"{name} has rows of very different lengths", "Mend them")
-    return pd.DataFrame(rows, dtype=object).fillna("").astype("category")
+    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object).astype("category")
 
-# %% ../../nbs/api/data/delimited.ipynb #771b563c
+# %% ../../nbs/api/data/delimited.ipynb #30c733c0
 def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
     for _, column in cells.items():
         texts = column.cat.categories.astype("string")
         for text in texts[texts.str.contains("[\r\n]")]:
-            if text.count(mark) >= max(cells.shape[1] - 1, 1):
+            if text.count(mark) >= max(cells.shape[1] - 1, 1) and (
+                mark in text.splitlines()[-1] or cells.shape[1] > 2
+            ):
                 raise InputError(
                     f"{name}: row {(column == text).idxmax()} opens a quote that is never closed. Mend that row."
                 )

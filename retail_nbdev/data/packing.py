@@ -17,7 +17,7 @@ from .messages import InputError, quoted
 ZIP = b"PK\x03\x04"
 ZIP_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
-# %% ../../nbs/api/data/packing.ipynb #fd98c538
+# %% ../../nbs/api/data/packing.ipynb #abf852c4
 def _check_size(size: int, name: str, limits: Limits) -> None:
     limits.check("bytes when unpacked", size, name, "Split it into a folder of Parquet files")
 
@@ -57,7 +57,9 @@ def read_bytes(path: Path, limits: Limits) -> bytes:
     except InputError:
         raise
     except ZIP_ERRORS as error:
-        raise InputError(f"{path.name} cannot be unpacked ({error}). Download or save it again.") from None
+        raise InputError(
+            f"{path.name} cannot be unpacked ({str(error)[:100]}). Download or save it again."
+        ) from None
     if not data or data.isspace():
         raise InputError(f"{path.name} is empty. It needs a header, and a row for each product and date.")
     return data

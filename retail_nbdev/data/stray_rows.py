@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['without_footnotes', 'where_words', 'without_undated', 'without_totals', 'refuse_stray_dates']
 
-# %% ../../nbs/api/data/stray_rows.ipynb #98a00e7a
+# %% ../../nbs/api/data/stray_rows.ipynb #792a2f2c
 import numpy as np
 import pandas as pd
 
@@ -51,7 +51,7 @@ def without_undated(table: Table, time: str) -> Table:
         raise InputError(f'{table.name}: column "{time}" is empty. Name the column of dates with --time.')
     return table.without(undated, "with no date")
 
-# %% ../../nbs/api/data/stray_rows.ipynb #614ed354
+# %% ../../nbs/api/data/stray_rows.ipynb #a696a0c5
 def without_totals(table: Table, ids: list[str], target: str) -> Table:
     sales, marks = table.rows[target].to_numpy(), [where_words(table.rows[name]).to_numpy() for name in ids]
     if not any(mark.any() for mark in marks):
@@ -71,16 +71,14 @@ def without_totals(table: Table, ids: list[str], target: str) -> Table:
 
 def refuse_stray_dates(table: Table, sold: pd.Series) -> None:
     """A mistyped year would stretch the calendar, so a few rows that lie years from all the others are refused."""
-    days = sold.iloc[:: 1 + len(sold) // 100_000]
-    low, high = (
-        days.quantile([0.05, 0.95], interpolation="nearest")
-        if len(days) > 20
-        else days.quantile([0.3, 0.7], interpolation="nearest")
-    )
-    margin = max(high - low, pd.Timedelta(days=3 * 365))
-    if low - sold.min() > margin or sold.max() - high > margin:
-        place = ((low - sold > margin) | (sold - high > margin)).to_numpy().argmax()
+    days = sold.to_numpy("M8[D]").astype(int)
+    some = days[:: 1 + len(days) // 100_000]
+    low, high = np.quantile(some, [0.05, 0.95] if len(some) > 20 else [0.3, 0.7], method="nearest")
+    margin = max(high - low, 3 * 365)
+    first, last = max(low - margin, -100_000), min(high + margin, 100_000)  # what pandas holds: 1696 to 2243
+    if days.min() < first or days.max() > last:
+        place = ((days < first) | (days > last)).argmax()
         raise InputError(
-            f"{table.name}: the date {sold.iloc[place]:%Y-%m-%d} in row {sold.index[place]} is years from "
+            f"{table.name}: the date {sold.to_numpy('M8[D]')[place]} in row {sold.index[place]} is years from "
             "the others. Mend it or remove the row."
         )

@@ -23,18 +23,20 @@ from ..evaluation.distribution_metrics import pinball, wql
 from .combination import Combination
 from ..training.sharing import sharing
 
-# %% ../../nbs/api/models/auto.ipynb #dbf2fa3e
+# %% ../../nbs/api/models/auto.ipynb #00934b9f
 _LEARNERS, _RULES = ("boosted", "mixer"), ("moving_average", "seasonal_naive", "croston", "naive")
 
 
-def prior_weights(members: Sequence[str], sales: int) -> Array:
+def prior_weights(members: Sequence[str], panel: Panel) -> Array:
+    sales, calendar = panel.observed.sum(), panel.calendar
     learned = 0.88 * sales / (sales + 100)
     shares = {"smoothing": 0.12 + 0.5 * (0.88 - learned), "moving_average": 0.5 * (0.88 - learned)}
+    shares["seasonal_naive"] = 0.055 * (calendar.freq != "D" and panel.n_periods > calendar.year)
     weights = np.array([shares.get(name, 0 if name in _RULES else learned / 2) for name in members]) + 1e-9
     return weights / weights.sum()
 
 
-def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float = 0.1) -> Array:
+def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float = 0.5) -> Array:
     """A weight for each backtested member; they sum to one."""
     some = slice(None, None, 1 + len(backtests[0].actual) // 10_000)
     actual, deciles = (
@@ -65,15 +67,15 @@ def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float =
 
 
 def blend(forecasts: Sequence[Forecast], weights: Sequence[float]) -> Forecast:
-    """The weighted average of the forecasts' quantiles and means, with all their flags and notes."""
+    """The weighted average of the forecasts' quantiles and means, with their notes and the main ones' flags."""
     knots, mean = (
         sum(float(w) * getattr(f, part) for f, w in zip(forecasts, weights)) for part in ("knots", "mean")
     )
-    flags = {flag: series for forecast in forecasts for flag, series in forecast.flags.items()}
+    flags = {flag: series for f, w in zip(forecasts, weights) if w > 0.2 for flag, series in f.flags.items()}
     notes = tuple(note for forecast in forecasts for note in forecast.notes)
     return replace(forecasts[0], knots=np.asarray(knots), mean=np.asarray(mean), flags=flags, notes=notes)
 
-# %% ../../nbs/api/models/auto.ipynb #529098fe
+# %% ../../nbs/api/models/auto.ipynb #23e9d4e9
 @dataclass(kw_only=True, eq=False)
 class Auto(Combination):
     """An average of several models, weighted and calibrated by a backtest on the same sales."""
@@ -111,7 +113,7 @@ class Auto(Combination):
                 *[panel.n_periods - year] * (panel.n_periods >= 3 * year),
             }
         )
-        weights = prior_weights(names, sales).round(2)
+        weights = prior_weights(names, panel).round(2)
         found: State = {}
         if can_backtest(panel, cutoffs, self.horizon) and (self.budget != "quick" or sales <= 20_000):
             log.info(f"  Comparing {', '.join(names)}")

@@ -9,12 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..core.forecaster import State
-from ..data.calendar import Array
 from ..data.panel import Panel
 from ..training.rules import Rule, RuleForecaster
 from ..training.sharing import inputs_of, smoother_of
 
-# %% ../../nbs/api/models/smoothing.ipynb #9fce5a23
+# %% ../../nbs/api/models/smoothing.ipynb #a8097b6d
 @dataclass(kw_only=True, eq=False)
 class Smoothing(RuleForecaster):
     """A smoothed level, drift and season for each series, with its response to prices and promotions."""
@@ -26,11 +25,4 @@ class Smoothing(RuleForecaster):
         return inputs | {"known": [name for name in inputs["known"] if name not in inputs["labels"]]}
 
     def _rule(self, panel: Panel) -> Rule:
-        smoother = smoother_of(panel, self.state, self.horizon)
-
-        def rule(origin: Array, step: Array) -> Array:
-            return smoother.at(
-                np.arange(panel.n_series).reshape(-1, *[1] * np.broadcast(origin, step).ndim), origin, step
-            )
-
-        return rule
+        return smoother_of(panel, self.state, self.horizon).rule

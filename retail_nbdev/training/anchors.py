@@ -18,7 +18,7 @@ from .trailing import Trailing, divide, first_known
 
 WINDOWS = {"D": (7, 28, 112, 364), "W": (4, 13, 26, 52), "M": (3, 6, 12, 24)}
 
-# %% ../../nbs/api/training/anchors.ipynb #1bda9dfc
+# %% ../../nbs/api/training/anchors.ipynb #df5ee1bc
 class History:
     """Trailing statistics of a panel's sales, for rows with any origin."""
 
@@ -68,10 +68,9 @@ class History:
 
     def growth(self, rows: Rows, window: int) -> Array:
         now, number = self.this_year.totals(rows.series, rows.origin, window)
-        before, prior = (
-            self.year_before.totals(rows.series, rows.origin, window)[0],
-            0.3 * self.mean(rows, self.windows[3]),
-        )
+        before = self.year_before.totals(rows.series, rows.origin, window)[0]
+        lacking = np.maximum(min(window, self.windows[0]) - number, 0)
+        prior = (0.3 + lacking) * self.mean(rows, self.windows[3])
         return np.clip(divide(now + prior, (before + prior) * (number > 0)), 0.1, 10)
 
     def source(self, rows: Rows, years: int = 1) -> Array:
@@ -96,7 +95,15 @@ def two_guesses(history: History, rows: Rows) -> tuple[Array, Array]:
     growth = np.mean([first_known(history.growth(rows, window), 1) for window in history.windows[:3]], axis=0)
     return history.level(rows) * weekday, history.last_year(rows, reach) * growth * weekday
 
-# %% ../../nbs/api/training/anchors.ipynb #6c9cb836
+# %% ../../nbs/api/training/anchors.ipynb #98ba73bc
+def _first_trust(panel: Panel) -> float:
+    lag = 7 if panel.calendar.freq == "D" else 1
+    sales, seen = panel.demand[:, : panel.calendar.year], panel.observed[:, : panel.calendar.year]
+    shape = (divide(sales, divide(sales.sum(axis=1), seen.sum(axis=1))[:, None], 1) - 1) * seen
+    carried = divide((shape[:, lag:] * shape[:, :-lag]).sum(axis=1), (shape**2).sum(axis=1), 0.35)
+    return float(np.clip(0.15 + carried.mean(), 0.1, 0.5))
+
+
 class Anchors:
     """The two guesses and their blend, weighted by the errors before each origin."""
 
@@ -119,7 +126,9 @@ class Anchors:
             np.pad(np.where(seen, v, 0).cumsum(axis=1), ((0, 0), (1, 0)))
             for v in (gap * miss, gap**2, miss**2, seen)
         ]
-        self.pooled_trust = (self.sums[0].sum(axis=0) + 0.05) / (self.sums[1].sum(axis=0) + 0.1)
+        self.pooled_trust = (self.sums[0].sum(axis=0) + 0.1 * _first_trust(panel)) / (
+            self.sums[1].sum(axis=0) + 0.1
+        )
 
     def trust(self, rows: Rows, gap: Array) -> Array:
         """For rows whose guesses differ by `gap`, as a share of their mean."""

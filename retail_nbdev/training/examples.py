@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Examples', 'make_examples', 'RowForecaster']
 
-# %% ../../nbs/api/training/examples.ipynb #1f24aea6
+# %% ../../nbs/api/training/examples.ipynb #38515964
 from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -19,7 +19,8 @@ from ..data.panel import Panel
 from .anchors import Anchors
 from .features import Features, make_features
 from .rows import Rows, future_rows, sample_rows
-from .sharing import inputs_of, once
+from .rules import replay_rule
+from .sharing import inputs_of, once, sharing, smoother_of
 
 # %% ../../nbs/api/training/examples.ipynb #94b14c75
 class Examples(NamedTuple):
@@ -43,7 +44,7 @@ def make_examples(panel: Panel, horizon: int, inputs: dict[str, Any], most: int,
         rows, Features(matrix, names, scale), np.minimum(panel.demand[rows.series, rows.target] / scale, 100)
     )
 
-# %% ../../nbs/api/training/examples.ipynb #f2eb3a82
+# %% ../../nbs/api/training/examples.ipynb #b113242e
 @dataclass(kw_only=True, eq=False)
 class RowForecaster(Forecaster):
     """A model over all series that learns from examples. `rows` overrides how many the budget allows."""
@@ -58,6 +59,7 @@ class RowForecaster(Forecaster):
     def _describe(self, features: Features) -> tuple[Array, Array]:
         """Each row's knots and mean, in units of sales."""
 
+    @sharing()
     def _fit(self, panel: Panel) -> State:
         most = (
             by_budget(self.budget, 40_000, 250_000, 2_000_000)
@@ -66,7 +68,16 @@ class RowForecaster(Forecaster):
         )
         settings = self.horizon, inputs_of(panel), most, self.seed
         examples = once(lambda: make_examples(panel, *settings), panel, "examples", *settings)
-        return settings[1] | self._learn(examples) | {"features": examples.features.names}
+        matrix, names, _ = examples.features
+        seen = (~np.isnan(matrix[:: 1 + len(matrix) // 20_000])).sum(axis=0) > min(len(matrix), 20_000) / 100
+        smoothed = smoother_of(
+            panel, settings[1], self.horizon
+        ).rule  # its past errors show how errors go together
+        dependence = once(lambda: replay_rule(smoothed, panel, self.horizon), panel, "replay", self.horizon)[
+            "dependence"
+        ]
+        found = {"features": names, "unseen": ~seen & bool(len(matrix)), "dependence": dependence}
+        return settings[1] | self._learn(examples) | found
 
     def _predict(self, panel: Panel) -> Forecast:
         names, rows = self.state["features"], future_rows(panel, self.horizon)
@@ -75,7 +86,9 @@ class RowForecaster(Forecaster):
             panel,
             "ahead",
             names,
+            self.state["unseen"].tolist(),
         )
+        features.matrix[:, self.state["unseen"]] = np.nan  # such as last year, when the fit had only one year
         knots, mean = self._describe(features)
         return forecast_for(
             panel, knots.reshape(panel.n_series, -1, len(LEVELS)), mean.reshape(panel.n_series, -1)

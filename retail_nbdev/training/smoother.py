@@ -81,7 +81,7 @@ class _Responses:
         self.own += push / (self.known + 4)
         return self.shared + self.own
 
-# %% ../../nbs/api/training/smoother.ipynb #7a4fc070
+# %% ../../nbs/api/training/smoother.ipynb #f13ad45a
 class Smoother:
     """Smoothed forecasts of a panel from any origin."""
 
@@ -146,3 +146,9 @@ class Smoother:
         level = self.level[origin, series] + self.drift[origin, series] * (1 - 0.985 ** (step + 1)) / 0.015
         factor = self.factors[origin + step % self.season, series]
         return (np.maximum(level, 0) * factor * np.exp(self.lift(series, origin, step))).astype(np.float32)
+
+    def rule(self, origin: Array, step: Array) -> Array:
+        """The same for every series, along a new first axis."""
+        return self.at(
+            np.arange(self.level.shape[1]).reshape(-1, *[1] * np.broadcast(origin, step).ndim), origin, step
+        )
