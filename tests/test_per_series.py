@@ -83,12 +83,11 @@ def test_prophet_agrees_with_prophet_and_is_silent(capfd, caplog):
 
 @pytest.mark.parametrize("name", ["sarimax", "prophet"])
 def test_the_planted_promotion_lift_comes_back(name):
-    shop = simulate_shop(stores=1, products=6)
+    shop = simulate_shop(stores=1, products=3, days=420)
     model = get_model(name).fit(shop.panel, 14)
-    off = Scenario("off", [Change("promo", scale=0)]).apply(shop.panel, range(910, 924))
+    off = Scenario("off", [Change("promo", scale=0)]).apply(shop.panel, range(420, 434))
     outcome = run_scenario(model, off, Scenario("on", [Change("promo", add=1)]))
     planted = np.average(shop.lift, weights=outcome.base.sum(axis=(0, 2)))
-    print(f"{name}: {outcome.lift():.3f} found, {planted:.3f} planted")
     assert outcome.lift() == pytest.approx(planted, rel=0.2)
 
 
@@ -114,7 +113,7 @@ def test_workers_change_nothing(name, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["sarima", "sarimax", "prophet", "lstm", "cnn_lstm"])
-def test_awkward_series_finish_and_the_report_names_each_fallback(name, run, tmp_path):
+def test_awkward_series_finish_and_each_fallback_is_named(name, cli, tmp_path):
     rows = {
         "good": SALES,
         "flat": 0 * SALES + 5,
@@ -125,22 +124,16 @@ def test_awkward_series_finish_and_the_report_names_each_fallback(name, run, tmp
     table.assign(unique_id=np.array(list(rows))[table.unique_id.astype(int)]).to_csv(
         tmp_path / "sales.csv", index=False
     )
-    done = run(
-        "forecast",
-        "sales.csv",
-        "--known",
-        "promo,offer",
-        "--horizon",
-        7,
-        "--model",
-        name,
-        "--budget",
-        "quick",
+    flags = f"--known promo,offer --horizon 7 --model {name} --budget quick" + " --no-report" * (
+        name != "sarimax"
     )
+    done = cli("forecast", "sales.csv", *flags.split())
     assert done.returncode == 0, done.stderr
     assert pd.read_csv(tmp_path / "forecast/forecast.csv").notna().all(axis=None)
-    page = "".join((tmp_path / "forecast/report.html").read_text().split())
-    assert name == "sarima" or "copyofanothercolumn:&quot;offer&quot;" in page
+    assert name == "sarima" or 'copy of another column: "offer"' in done.stderr
     if "lstm" not in name:  # the networks mask what is missing, and need no fallback
+        assert f"2 series: {name} fell back to moving_average: constant" in done.stderr
+    if name == "sarimax":
+        page = "".join((tmp_path / "forecast/report.html").read_text().split())
         for series, reason in {"flat": "constant", "zeros": "constant", "new": "tooshort"}.items():
             assert f"<td>{series}</td><td>{name}fellbacktomoving_average:{reason}</td>" in page

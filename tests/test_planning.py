@@ -20,6 +20,7 @@ from retail_nbdev import (
     run_scenario,
     simulate_shop,
 )
+from retail_nbdev.core.forecast import Dependence
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.planning.drift import drift_verdict, since_fit
 from retail_nbdev.planning.reasons import PARTS
@@ -92,6 +93,15 @@ def test_a_planted_response_comes_back(column):
     assert outcome.lift() == pytest.approx(np.average(truth, weights=outcome.base.sum(axis=(0, 2))), rel=0.15)
 
 
+@pytest.mark.parametrize(("chance", "warning"), [(0.2, "no effect"), (0, "never varied")])
+def test_a_column_with_no_effect_changes_nothing(chance, warning):
+    rng = np.random.default_rng(0)
+    panel = panel_from_array(rng.poisson(20, (20, 200)), toss=rng.random((20, 207)) < chance)
+    model = get_model("auto", budget="quick").fit(panel, 7)
+    outcome = run_scenario(model, panel, Scenario("on", [Change("toss", scale=0, add=1)]))
+    assert abs(outcome.lift()) < 0.02 and warning in " ".join(outcome.warnings)
+
+
 def test_a_scenario_warns_where_it_leaves_the_history():
     assert "leaves the range" in Scenario("free", [Change("price", scale=0.1)]).warnings(SHOP.panel, 14)[0]
     assert not Scenario("usual", [Change("promo", scale=0)]).warnings(SHOP.panel, 14)
@@ -102,7 +112,7 @@ def test_totals_add_up_and_are_wider_than_independent_series_would_be():
     totals = forecast_totals(SHOP.panel, forecast, "store,category")
     sums = totals.groupby(["by", "date"])["mean"].sum().unstack()
     np.testing.assert_allclose(sums, np.tile(forecast.mean.sum(axis=0), (3, 1)), rtol=1e-5)
-    apart = forecast_totals(SHOP.panel, replace(forecast, within={"store": 0}), "store")
+    apart = forecast_totals(SHOP.panel, replace(forecast, within={}, dependence=Dependence(0, 0)), "store")
     together, alone = (
         rows.query("by == 'store'").pipe(lambda r: r["q0.9"] - r["q0.1"]).sum() for rows in (totals, apart)
     )

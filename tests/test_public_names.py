@@ -16,7 +16,7 @@ MEMBERS = {
     rn.Forecaster: "fit predict save load horizon settings",
     rn.Forecast: "keys dates mean median quantile paths total_paths select to_frame flagged notes",
     Backtest: "cutoffs forecasts scores cells",
-    Outcome: "base paths lift bands",
+    Outcome: "base paths lift bands warnings",
 }
 
 

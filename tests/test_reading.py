@@ -185,6 +185,13 @@ def test_walmart_needs_no_flag(real_data):
     assert next_dates(panel, 1) == ["2012-11-02"]
 
 
+@pytest.mark.parametrize("other", ["TEA", "tea.", "ｔｅａ", "t\xa0ea"])
+def test_names_that_differ_only_in_spelling_get_a_warning(sales, other):
+    assert not any("Warning" in note for note in read_sales(sales).notes)
+    sales.loc[75, "item"] = other
+    assert any("kept apart" in note and other in note for note in read_sales(sales).notes)
+
+
 def test_a_mistyped_year_is_named_by_its_row(sales):
     sales.loc[9, "date"] = pd.Timestamp("2204-01-10")
     with pytest.raises(InputError, match="2204-01-10 in row 11"):

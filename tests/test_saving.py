@@ -2,6 +2,7 @@
 
 import errno
 import json
+import shutil
 import signal
 import subprocess
 import sys
@@ -10,21 +11,28 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from store_formats import FORMATS, forecast_of, train_a_line
 
 from retail_nbdev import InputError, get_model, load_model, read_sales
-from retail_nbdev.core.saving import FORMAT
+from retail_nbdev.core.saving import FORMAT, read_tree
 from retail_nbdev.models.registry import MODELS
 
-FORMATS = Path(__file__).parent / "formats"
 STORED = sorted(path.parent for path in FORMATS.glob("*/*/model.safetensors"))
 
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
 def test_a_stored_model_opens_and_forecasts_as_it_did(folder):
-    model = load_model(folder)
-    sales = folder.parent / f"sales_{model.state['freq']}.csv"
-    made = model.predict(read_sales(sales, country="US")).to_frame([0.1, 0.5, 0.9]).select_dtypes("number")
-    np.testing.assert_allclose(made, pd.read_csv(folder / "forecast.csv")[made.columns], rtol=2e-3, atol=0.01)
+    made = forecast_of(load_model(folder), folder.parent)
+    np.testing.assert_allclose(made, pd.read_csv(folder / "forecast.csv"), rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(FORMATS.glob("*/checkpoint.safetensors")), ids=lambda path: path.parent.name
+)
+def test_a_stored_checkpoint_goes_on_to_the_same_weights(stored, tmp_path):
+    resumed, curve = train_a_line(Path(shutil.copy(stored, tmp_path)))
+    assert curve[:2] == read_tree(stored)["record"]["curve"] and len(curve) == 4
+    np.testing.assert_allclose(resumed, train_a_line(None)[0], rtol=1e-5)
 
 
 def test_every_format_and_every_model_is_stored():

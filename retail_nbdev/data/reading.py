@@ -54,7 +54,7 @@ def _sales_grid(
         )
     return sales, (rows > 0) | zero, has_row, notes
 
-# %% ../../nbs/api/data/reading.ipynb #73d2763e
+# %% ../../nbs/api/data/reading.ipynb #71e3156e
 def _covariates(
     placements: list[Placement], skip: list[str], keys: pd.DataFrame, calendar: Calendar
 ) -> dict[str, Covariate]:
@@ -79,6 +79,20 @@ def _covariates(
     return {name: column for name, column in columns.items() if not np.isnan(column.values).all()}
 
 
+def _lookalikes(keys: pd.DataFrame) -> list[str]:
+    """Ids are kept as written, so "North" and "NORTH " are two series. That is seldom meant."""
+    notes = []
+    for name, values in keys.items():
+        written = as_text(values.drop_duplicates())
+        plain = written.str.normalize("NFKC").str.casefold().str.replace(r"\s+|\.$", "", regex=True)
+        if (alike := plain.duplicated(keep=False)).any():
+            examples = quoted(written[plain[alike].sort_values(kind="stable").index], 4)
+            notes.append(
+                f'Warning: "{name}" has names that differ only in spelling, and are kept apart: {examples}.'
+            )
+    return notes
+
+
 def _describe(panel: Panel, table: Table) -> list[str]:
     """What was chosen."""
     ids = f"series named by {quoted(panel.keys)}" if panel.keys.shape[1] else "one series"
@@ -87,6 +101,7 @@ def _describe(panel: Panel, table: Table) -> list[str]:
         f'Read {count(len(table.rows), "row")} of {table.name}: sales from "{panel.target_name}" (total '
         f'{table.rows[panel.target_name].sum():,.2f}), dates from "{panel.time_name}", {ids}.',
         *(f"{role}: {quoted(columns, 20)}." for role, columns in roles.items() if len(list(columns))),
+        *_lookalikes(panel.keys),
     ]
 
 # %% ../../nbs/api/data/reading.ipynb #b5ed6c79

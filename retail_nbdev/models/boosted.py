@@ -66,7 +66,7 @@ def _factor(trees: str, matrix: Array) -> Array:
         return np.ones(len(matrix), np.float32)
     return np.asarray(lightgbm.Booster(model_str=trees).predict(matrix), np.float32)
 
-# %% ../../nbs/api/models/boosted.ipynb #c48ab876
+# %% ../../nbs/api/models/boosted.ipynb #dae5c4e7
 def _held_out(rows: Rows) -> Array:
     run = max(1, int(np.ptp(rows.target)) // 40) if len(rows.target) else 1
     return (rows.target // run + rows.series * 3) % 8 == 7
@@ -81,7 +81,7 @@ def _fit_spread(features: Features, ratio: Array, factor: Array, held_out: Array
         features,
         size / (typical or 1),
         weight,
-        np.zeros_like(held_out),
+        held_out,
         int(np.clip(len(size) // 200, 5, 50)),
         settings,
     )

@@ -70,7 +70,7 @@ class Change:
                 f'The change to "{self.column}" matches no series or no date of the forecast. Check where, start and end.'
             )
 
-# %% ../../nbs/api/planning/scenarios.ipynb #c91e2ec3
+# %% ../../nbs/api/planning/scenarios.ipynb #0a5ee236
 @dataclass(frozen=True)
 class Scenario:
     """A named list of changes to the plan."""
@@ -85,15 +85,27 @@ class Scenario:
             except InputError as error:
                 raise InputError(f"{change.place}: {error}") from None
 
-    def check_model(self, model: Forecaster) -> None:
-        """A preset changes every column that it can find, so one that is used is enough."""
-        unused = [change for change in self.changes if change.column not in model.known_columns]
-        if unused and (self.name not in PRESETS or len(unused) == len(self.changes)):
-            why = " ".join(note for note in model.state.get("notes", []) if f'"{unused[0].column}"' in note)
+    def check_model(self, model: Forecaster, notes: Sequence[str]) -> list[str]:
+        """Warnings for the columns that the model weighed and left out, by its forecast's `notes`.
+
+        One that it cannot read is an error. A preset changes every column that it can find, so there one is enough.
+        """
+        unused = {
+            change.column: change for change in self.changes if change.column not in model.known_columns
+        }
+        weighed = [
+            name for name in unused if any(n.startswith("Not used") and f'"{name}"' in n for n in notes)
+        ]
+        unread = [change for name, change in unused.items() if name not in weighed]
+        if unread and (self.name not in PRESETS or len(unread) == len(self.changes)):
             raise InputError(
-                f'{unused[0].place}: {model.name} does not use "{unused[0].column}". '
-                f"It uses {quoted(model.known_columns) or 'none'}. {why}".strip()
+                f'{unread[0].place}: {model.name} does not use "{unread[0].column}". '
+                f"It uses {quoted(model.known_columns) or 'none'}. Try --model auto."
             )
+        return [
+            f'Warning: the history shows no effect of "{name}" of its own, so changing it changes nothing.'
+            for name in weighed
+        ]
 
     def apply(self, panel: Panel, periods: range) -> Panel:
         """The panel with the changes made in those periods."""
@@ -150,7 +162,7 @@ def preset_scenario(name: str, panel: Panel) -> Scenario:
         )
     return Scenario(name, changes)
 
-# %% ../../nbs/api/planning/scenarios.ipynb #edf6626b
+# %% ../../nbs/api/planning/scenarios.ipynb #008ee1fd
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """Paths by series by steps, without and with a scenario."""
@@ -159,6 +171,7 @@ class Outcome:
     dates: pd.DatetimeIndex
     base: Array
     paths: Array
+    warnings: Sequence[str] = ()
 
     def lift(self, series: Array | slice | int = slice(None)) -> float:
         """The relative change in the expected total of those series."""
@@ -185,6 +198,8 @@ def run_scenario(
             *(latent_paths(cast(GenSale, model), panel, p, paths, seed) for p in (panel, changed)),
         )
     scenario.check(panel, range(now, now + model.horizon))
-    scenario.check_model(model)
+    warnings = [*scenario.check_model(model, base.notes), *scenario.warnings(panel, model.horizon)]
     changed = scenario.apply(panel, range(now, now + model.horizon))
-    return Outcome(scenario, base.dates, base.paths(paths, seed), model.predict(changed).paths(paths, seed))
+    return Outcome(
+        scenario, base.dates, base.paths(paths, seed), model.predict(changed).paths(paths, seed), warnings
+    )

@@ -17,7 +17,7 @@ from ..training.inputs import static_column
 
 Draws = dict[tuple[str, str], np.ndarray]
 
-# %% ../../nbs/api/planning/totals.ipynb #5a3d2057
+# %% ../../nbs/api/planning/totals.ipynb #69f893db
 def total_columns(panel: Panel, by: str | Sequence[str]) -> list[str]:
     columns = [*panel.keys, *panel.static]
     spelled = {name.casefold(): name for name in columns}
@@ -36,7 +36,7 @@ def draw_totals(panel: Panel, forecast: Forecast, by: Sequence[str], number: int
             as_text(static_column(panel, column)) if column in by else pd.Series("all", panel.keys.index)
         )
         together, rng = (
-            forecast.within.get(column, forecast.dependence.series),
+            max(forecast.within.get(column, 0), forecast.dependence.series),
             np.random.default_rng([seed, *pd.util.hash_array(panel.names[:1])]),
         )
         shared = np.stack(

@@ -190,7 +190,7 @@ class Job:
             if leaderboard is not None:
                 leaderboard.to_csv(scratch / "leaderboard.csv", float_format="%.5g")
 
-# %% ../../nbs/api/reporting/job.ipynb #536e3855
+# %% ../../nbs/api/reporting/job.ipynb #a86df6a8
 def _unfinished(request: Request) -> Path:
     saved = load_model(request.from_model).to_tree() if request.from_model else None
     scenario = (
@@ -232,12 +232,15 @@ def run_job(request: Request) -> Job:
         f"Forecasting {count(decisions.horizon, panel.calendar.unit)} with {'the saved ' * bool(saved)}{model.name}"
     )
     model = saved or _fit(model, request, catalogue, decisions.horizon)
-    if decisions.scenario:
-        decisions.scenario.check_model(model)
     forecast = (
         model.predict(panel) if model.fits_each_series else run_all(model.predict, [panel], "Forecasting")[0]
     )
-    warnings = decisions.scenario.warnings(panel, decisions.horizon) if decisions.scenario else []
+    warnings = []
+    if scenario := decisions.scenario:
+        warnings = [
+            *scenario.check_model(model, forecast.notes),
+            *scenario.warnings(panel, decisions.horizon),
+        ]
     for note in (*forecast.notes, *warnings):
         log.info(f"  {note}")
     return Job(request, catalogue, decisions, model, forecast.first_steps(decisions.horizon))

@@ -23,7 +23,7 @@ from .job import Job
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
 from .trial import tested_series
 
-# %% ../../nbs/api/reporting/sections.ipynb #f8ef172e
+# %% ../../nbs/api/reporting/sections.ipynb #ded88499
 def orders_section(job: Job, result: Backtest | None) -> None:
     if job.decisions.stock is None:
         return
@@ -96,7 +96,7 @@ def scenario_section(job: Job) -> None:
     )
     display(
         heading(f"What if: {scenario.name}"),
-        paragraphs(summary, caveat, *scenario.warnings(panel, job.decisions.horizon)),
+        paragraphs(summary, caveat, *outcome.warnings),
     )
     show(
         plot_outcome(outcome, f"{panel.target_name} a {panel.calendar.unit}"),

@@ -37,10 +37,15 @@ def _evidence(column: Covariate, surprise: Array, window: int) -> float:
     by_date = (change * group_sums(surprise, column.rows)).sum(axis=0, dtype=float)
     return float(divide(abs(by_date.sum()), np.sqrt((by_date**2).sum()), 0))
 
-# %% ../../nbs/api/training/inputs.ipynb #36936151
+# %% ../../nbs/api/training/inputs.ipynb #d5dea2a1
 def _varies(column: Covariate) -> bool:
     values = column.values if column.labels is None else np.nan_to_num(column.values, nan=-1)
     return bool((np.fmin.reduce(values, axis=1) < np.fmax.reduce(values, axis=1)).any())
+
+
+def _is_rare_flag(column: Covariate) -> bool:
+    """A flag that marks under 30 dates, such as a holiday, cannot prove itself, and is trusted."""
+    return column.is_flag and int((np.abs(column.values - (column.usual or 0)) > 0).any(axis=0).sum()) < 30
 
 
 def choose_columns(panel: Panel) -> tuple[list[str], list[str]]:
@@ -58,7 +63,7 @@ def choose_columns(panel: Panel) -> tuple[list[str], list[str]]:
             left_out.setdefault("no change", []).append(name)
         elif any(_collinear(column, other) for other in kept.values()):
             left_out.setdefault("only a copy of another column", []).append(name)
-        elif column.labels is None and not column.is_flag and _evidence(column, surprise, window) < 3:
+        elif column.labels is None and not _is_rare_flag(column) and _evidence(column, surprise, window) < 3:
             left_out.setdefault("no clear link to sales", []).append(name)
         else:
             kept[name] = column
