@@ -18,7 +18,7 @@ from .panel import as_text, group_sums
 from .table import Table
 from .words import is_amount
 
-# %% ../../nbs/api/data/columns.ipynb #04188357
+# %% ../../nbs/api/data/columns.ipynb #9b5978ba
 @dataclass(frozen=True, eq=False)
 class Placement:
     """The group and the period of each of a table's rows, and the group of each series."""
@@ -32,10 +32,12 @@ class Placement:
     def totals(self, values: Array) -> tuple[Array, Array]:
         """The sum and the number of the values in each cell, leaving out NaN."""
         shape, present = (int(self.rows.max()) + 1, self.length), ~np.isnan(values)
-        cell, size = (self.group * self.length + self.period)[present], shape[0] * shape[1]
-        return np.bincount(cell, values[present], size).reshape(shape), np.bincount(cell, None, size).reshape(
-            shape
-        )
+        cell, size = self.group * np.int64(self.length), shape[0] * shape[1]
+        cell += self.period
+        if not present.all():
+            cell, values = cell[present], values[present]
+        number = np.bincount(cell, None, size).astype(np.int32)
+        return np.bincount(cell, values, size).reshape(shape), number.reshape(shape)
 
 # %% ../../nbs/api/data/columns.ipynb #131c7c54
 def to_covariate(place: Placement, column: str) -> Covariate:

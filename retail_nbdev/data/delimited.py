@@ -37,12 +37,12 @@ def _separator(text: str) -> str:
 
     return max("\t;|,", key=agreement)
 
-# %% ../../nbs/api/data/delimited.ipynb #3709210d
+# %% ../../nbs/api/data/delimited.ipynb #d189e097
 def _regular(data: bytes, mark: str, width: int) -> pd.DataFrame:
     names = [str(number) for number in range(width)]
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=2**24),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
         pyarrow.csv.ParseOptions(delimiter=mark, newlines_in_values=b'"' in data, ignore_empty_lines=False),
         pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
     )
@@ -62,7 +62,7 @@ def _ragged(data: bytes, mark: str, name: str, limits: Limits) -> pd.DataFrame:
     limits.check("cells", 10 * width * len(rows), f"{name} has rows of very different lengths", "Mend them")
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object).astype("category")
 
-# %% ../../nbs/api/data/delimited.ipynb #30c733c0
+# %% ../../nbs/api/data/delimited.ipynb #5ffd6fd1
 def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
     for _, column in cells.items():
         texts = column.cat.categories.astype("string")
@@ -77,7 +77,12 @@ def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
 
 def split_cells(data: bytes, name: str, limits: Limits) -> tuple[pd.DataFrame, str]:
     """All the cells of UTF-8 text, header and titles included, and the separator."""
-    data, start = data.rstrip(b"\r\n\x1a\0") + b"\n", data[: 2**21].decode(errors="ignore")
+    if data[-99:].removeprefix(data[-99:].rstrip(b"\r\n\x1a\0")) not in (
+        b"\n",
+        b"\r\n",
+    ):  # or a large file is copied
+        data = data.rstrip(b"\r\n\x1a\0") + b"\n"
+    start = data[: 2**21].decode(errors="ignore")
     mark = _separator(start)
     width = max(map(len, _first_rows(start, mark)), default=1)
     limits.check("columns", width, name, "Save it with a row for each product and date")

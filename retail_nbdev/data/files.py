@@ -24,7 +24,7 @@ from .workbooks import sheet_cells
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
-# %% ../../nbs/api/data/files.ipynb #4f929466
+# %% ../../nbs/api/data/files.ipynb #ae811bcb
 def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
     from pyarrow import parquet
 
@@ -35,9 +35,12 @@ def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
             sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)),
         ]
         limits.check("bytes when unpacked", max(sizes), name, "Split it into a folder of Parquet files")
-        table = parquet.ParquetFile(io.BytesIO(data)).read()
+        texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
+        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()  # each name is held once
         table.validate(full=True)
-        return table.to_pandas(date_as_object=False)
+        rows = table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
+        pa.default_memory_pool().release_unused()
+        return rows
     except InputError:
         raise
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):

@@ -18,12 +18,12 @@ from .messages import InputError, count, quoted
 from .panel import as_text, join_keys
 from .table import Table
 
-# %% ../../nbs/api/data/joins.ipynb #de8cfa79
+# %% ../../nbs/api/data/joins.ipynb #a6ffef17
 def row_keys(rows: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
     """A code for each row, and the distinct rows that the codes stand for."""
     codes = combine([distinct_values(rows[name])[0] for name in rows], len(rows))
     example = np.zeros(codes.max() + 1, int)
-    example[codes] = np.arange(len(codes))
+    example[codes] = np.arange(len(codes), dtype=np.int32)
     distinct = rows.iloc[example].reset_index(drop=True)
     texts = {
         name: values.astype(object).map(as_word, na_action="ignore").astype(object)
@@ -69,7 +69,7 @@ def align_names(table: Table, names: Sequence[str], links: Sequence[str] = ()) -
         )
     return table
 
-# %% ../../nbs/api/data/joins.ipynb #5ceb759d
+# %% ../../nbs/api/data/joins.ipynb #1935b552
 def place(
     table: Table, keys: pd.DataFrame, calendar: Calendar, time: str, length: int
 ) -> tuple[Placement, list[str]]:
@@ -77,18 +77,19 @@ def place(
     on = [name for name in keys if name in table.rows]
     rows, groups = pd.factorize(exact_keys(keys[on]))
     codes, distinct = row_keys(table.rows[on])
-    group = groups.get_indexer(exact_keys(distinct))[codes]
+    group = groups.get_indexer(exact_keys(distinct)).astype(np.int32)[codes]
     period = calendar.positions(table.rows[time]) if time in table.rows else np.zeros(len(group), int)
     used = (group >= 0) & (period >= 0) & (period < length)
     if not used.any():
         raise InputError(
             f"{table.name}: no row matches the sales on {quoted(on or [time])}. Spell the ids and dates alike in both."
         )
-    lacking = ~np.isin(rows, group[used])
+    if not used.all():
+        table, group, period = replace(table, rows=table.rows.loc[used]), group[used], period[used]
+    lacking = np.bincount(group, minlength=len(groups))[rows] == 0
     notes = [
         f"{table.name} has no row for {count(lacking.sum(), 'series')}, such as {quoted(join_keys(keys[lacking][:2]))}."
     ]
-    kept = replace(table, rows=table.rows if used.all() else table.rows.loc[used])
     return Placement(
-        kept, group[used], period[used], rows, length if time in table.rows else 1
+        table, group, period.astype(np.int32), rows, length if time in table.rows else 1
     ), notes * bool(lacking.any())

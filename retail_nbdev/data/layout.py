@@ -75,12 +75,15 @@ def find_target(table: Table, taken: Sequence[str], time: str) -> str:
         return COUNTED
     return _the_one(table, numeric, "sales", "--target")
 
-# %% ../../nbs/api/data/layout.ipynb #d3fad063
+# %% ../../nbs/api/data/layout.ipynb #35b70544
 def combine(codes: Sequence[Array], length: int) -> Array:
     """One code for each distinct combination of the columns' codes."""
     joint, size = np.zeros(length, np.int64), 1
     for column in codes:
-        joint, size = joint * (int(column.max()) + 2) + column + 1, size * (int(column.max()) + 2)
+        joint *= (options := int(column.max()) + 2)
+        joint += column
+        joint += 1
+        size *= options
         if size > 4 * length:
             joint, distinct = pd.factorize(joint)
             size = len(distinct)

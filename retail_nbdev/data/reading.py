@@ -28,7 +28,13 @@ from .stockouts import with_stockouts
 from .stray_rows import refuse_stray_dates, without_footnotes
 from .table import Table
 
-# %% ../../nbs/api/data/reading.ipynb #db15c6ce
+# %% ../../nbs/api/data/reading.ipynb #e0c0fd1e
+def _are_lines(placed: Placement, time: str) -> bool:
+    """Whether many rows share their series and day, as the lines of a till do."""
+    days = placed.table.rows[time].to_numpy("M8[D]").astype(int)
+    return bool(combine([placed.group, days - days.min()], len(days)).max() < 0.9 * len(days))
+
+
 def _sales_grid(
     placed: Placement, time: str, target: str, n_periods: int, calendar: Calendar, gaps: str | None
 ) -> tuple[Array, Array, Array, list[str]]:
@@ -37,10 +43,8 @@ def _sales_grid(
     sums, rows = (grid[:, :n_periods] for grid in placed.totals(values))
     has_row = (placed.totals(np.zeros(len(values)))[1][:, :n_periods] if np.isnan(values).any() else rows) > 0
     sales = sums.astype(np.float32)
-    days = placed.table.rows[time].to_numpy("M8[D]").astype(int)
-    are_lines = rows.max() > 1 and combine([placed.group, days - days.min()], len(days)).max() < 0.9 * len(
-        days
-    )
+    del sums
+    are_lines = rows.max() > 1 and _are_lines(placed, time)
     zero, notes = fill_gaps(rows.astype(np.float32) if are_lines else sales, has_row, calendar, gaps)
     if summed := int(rows.sum() - (rows > 0).sum()):
         notes.append(

@@ -3,17 +3,17 @@
 # %% auto #0
 __all__ = ['without_footnotes', 'where_words', 'without_undated', 'without_totals', 'refuse_stray_dates']
 
-# %% ../../nbs/api/data/stray_rows.ipynb #792a2f2c
+# %% ../../nbs/api/data/stray_rows.ipynb #828eabea
 import numpy as np
 import pandas as pd
 
-from .cells import as_word, distinct_words, is_blank
+from .cells import as_word, is_blank, where
 from .dates import is_date
 from .messages import InputError
 from .table import Table
 from .words import TOTAL, says, says_only
 
-# %% ../../nbs/api/data/stray_rows.ipynb #d8cfb1dd
+# %% ../../nbs/api/data/stray_rows.ipynb #c0a01295
 def without_footnotes(table: Table) -> Table:
     """The table less its blank or one-celled last rows, and the repeats of its header."""
     tail = [
@@ -39,10 +39,13 @@ def where_words(values: pd.Series, is_total: bool = False) -> pd.Series:
     """Which cells speak of a total; with `is_total`, of nothing else."""
     if values.dtype.kind != "O":
         return pd.Series(False, values.index)
-    codes, words = distinct_words(values)
-    found = words.str.contains(f"(?i){TOTAL.replace(' ', '|')}").to_numpy(bool).copy()
-    found[found] = [(says_only if is_total else says)(word, TOTAL) for word in words[found]]
-    return pd.Series(found[codes], values.index)
+
+    def test(words: pd.Series) -> np.ndarray:
+        found = words.str.contains(f"(?i){TOTAL.replace(' ', '|')}").to_numpy(bool).copy()
+        found[found] = [(says_only if is_total else says)(word, TOTAL) for word in words[found]]
+        return found
+
+    return where(values, test)
 
 
 def without_undated(table: Table, time: str) -> Table:

@@ -93,7 +93,7 @@ def periods_across(table: Table, target: str | None) -> tuple[Table, str, str, l
     time, target = _free(kind, kept), _free(target or "sales", kept)
     return _melted(table, {target: periods}, time, periods, kept), time, target, kept
 
-# %% ../../nbs/api/data/wide.ipynb #ab2eb8df
+# %% ../../nbs/api/data/wide.ipynb #20029644
 def _families(names: list[str], measures: str) -> dict[str, dict[str, str]]:
     """For each measure, the column of each product."""
     for pattern in (
@@ -119,7 +119,7 @@ def products_across(
 ) -> tuple[Table, str] | None:
     """The long table and its id column; None if it is not of this kind. `targets` may name the products."""
     if len(targets) < 2 and (
-        set(targets) & set(table.rows) or "y" in table.rows or table.rows[time].duplicated().any()
+        set(targets) & set(table.rows) or "y" in table.rows or table.rows[time][:100_000].duplicated().any()
     ):
         return None
     numeric = [name for name, values in table.rows.items() if name != time and number_share(values) > 0.5]

@@ -162,7 +162,7 @@ def preset_scenario(name: str, panel: Panel) -> Scenario:
         )
     return Scenario(name, changes)
 
-# %% ../../nbs/api/planning/scenarios.ipynb #008ee1fd
+# %% ../../nbs/api/planning/scenarios.ipynb #d652098a
 @dataclass(frozen=True, eq=False)
 class Outcome:
     """Paths by series by steps, without and with a scenario."""
@@ -192,11 +192,8 @@ def run_scenario(
 
         scenario.check(panel, window := range(now - model.state["lookback"], now))
         changed = scenario.apply(panel, window)
-        return Outcome(
-            scenario,
-            base.dates,
-            *(latent_paths(cast(GenSale, model), panel, p, paths, seed) for p in (panel, changed)),
-        )
+        before, after = (latent_paths(cast(GenSale, model), panel, p, paths, seed) for p in (panel, changed))
+        return Outcome(scenario, base.dates, before, after)
     scenario.check(panel, range(now, now + model.horizon))
     warnings = [*scenario.check_model(model, base.notes), *scenario.warnings(panel, model.horizon)]
     changed = scenario.apply(panel, range(now, now + model.horizon))

@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['write_chain', 'on_one_machine', 'on_workers']
 
-# %% ../../nbs/api/reporting/scaling.ipynb #764b1397
+# %% ../../nbs/api/reporting/scaling.ipynb #61d55ffd
 import logging
 import tempfile
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,8 @@ from ..data.panel import tidy
 from ..data.shop import simulate_shop
 from .costs import OUR_COMMAND, peak_memory, run_process
 
-# %% ../../nbs/api/reporting/scaling.ipynb #d83bbad1
+# %% ../../nbs/api/reporting/scaling.ipynb #b7dde68b
+@lru_cache(20)
 def _store(number: int, products: int, freq: str) -> pa.Table:
     panel = simulate_shop(1, products, days=728, ahead=0, seed=number).panel
     if freq == "W":
@@ -26,7 +28,7 @@ def _store(number: int, products: int, freq: str) -> pa.Table:
             panel, calendar=replace(panel.calendar, freq="W"), sales=sales.sum(2), observed=seen.min(2)
         )
     rows = tidy(replace(panel, past={}, known={})).rename(columns={"ds": "date", "y": "units"})
-    rows = rows[["store", "product", "date", "units"]].assign(store=f"Store {number + 1}")
+    rows = rows[["store", "product", "date", "units"]]
     return pa.Table.from_pandas(rows.astype({"units": "int32"}), preserve_index=False)
 
 
@@ -36,7 +38,10 @@ def write_chain(folder: Path, series: int, freq: str, per_file: int) -> None:
     for first in range(0, series // products, per_file // products):
         with pyarrow.parquet.ParquetWriter(folder / f"{first:04}.parquet", _store(0, 1, freq).schema) as file:
             for number in range(first, min(first + per_file // products, series // products)):
-                file.write_table(_store(number, products, freq))
+                rows = _store(number % 20, products, freq)
+                name = pa.scalar(f"Store {number + 1}", rows.schema.field(0).type)
+                file.write_table(rows.set_column(0, "store", pa.repeat(name, len(rows))))
+    _store.cache_clear()
 
 # %% ../../nbs/api/reporting/scaling.ipynb #a6d28532
 def _forecast(source: str, series: int, folder: str, flags: list[str]) -> dict[str, Any]:
