@@ -10,7 +10,8 @@ ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 run: .venv/installed
 	@$(BIN)/retail-nbdev forecast $(ARGS)
 
-test: lint docs
+test: .venv/installed-dev
+	$(MAKE) --jobs 2 --output-sync --no-print-directory lint docs
 	$(ONE_THREAD) $(BIN)/nbdev-test --n-workers 2 --skip-folder-re '^([_.]|studies)'
 	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup
 
@@ -29,7 +30,7 @@ docs: .venv/installed-dev
 	rm -rf build/site && mkdir -p build/site/reports
 	cp -Rp nbs/. build/site && cp -Rp reports/* build/site/reports
 	$(BIN)/python docs/claims.py build/site/reports
-	$(BIN)/sphinx-build -q -W --keep-going -j auto -c docs -d build/doctrees build/site _site
+	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees build/site _site
 	@echo "The site is in _site/index.html"
 
 reports: .venv/installed-dev

@@ -24,7 +24,8 @@ def simulated_sales(step, length):
     index = pd.MultiIndex.from_product(
         [["A", "B"], ["jam", "rye", "tea"], pd.date_range("2021-01-01", periods=length, freq=step)]
     )
-    rows, rng = index.to_frame(index=False, name=["store", "item", "date"]), np.random.default_rng(0)
+    rows = index.to_frame(index=False, name=["store", "item", "date"])
+    rng = np.random.default_rng(0)
     promo, period = rng.random(len(rows)) < 0.2, rows.index % length
     units = rng.gamma(
         20,

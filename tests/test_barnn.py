@@ -77,7 +77,8 @@ def test_daily_and_monthly_files_give_the_same_panel(tmp_path):
 
 @pytest.mark.parametrize("noise", NOISES)
 def test_a_forecast_does_not_depend_on_its_batch(noise):
-    model, every = barnn(noise=noise), Windows(np.arange(HISTORY.n_series), np.full(HISTORY.n_series, 28))
+    model = barnn(noise=noise)
+    every = Windows(np.arange(HISTORY.n_series), np.full(HISTORY.n_series, 28))
     whole, few = model.predict_windows(HISTORY, every), [1100, 5, 700]
     np.testing.assert_allclose(
         model.predict_windows(HISTORY, every.select(few)).mean, whole.mean[few], rtol=1e-4

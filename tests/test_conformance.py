@@ -106,6 +106,14 @@ def test_predict_follows_a_newer_panel(name):
     assert rise == 1 if name == "prophet" else rise > 1.2  # Prophet is a curve over dates, and reads no sales
 
 
+def test_another_products_history_does_not_cross_into_this_one(name):
+    model = fitted(name)[0]
+    others_larger = replace(SHOP, sales=np.r_[SHOP.sales[:1], SHOP.sales[1:] * 100])
+    ours, beside = (model.predict(panel).mean[0] for panel in (SHOP, others_larger))
+    reads_its_groups = name in ("auto", "boosted", "mixer", "smoothing", "barnn", "two_tier")
+    np.testing.assert_allclose(beside.sum(), ours.sum(), rtol=0.25 if reads_its_groups else 1e-4)
+
+
 def test_new_stores_and_products_are_forecast_and_flagged(name):
     wider = simulate_shop(stores=3, products=5, days=160).panel
     unborn = np.arange(wider.n_series) != 4

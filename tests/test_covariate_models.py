@@ -15,18 +15,20 @@ from retail_nbdev.training.features import make_features
 from retail_nbdev.training.inputs import fit_inputs
 from retail_nbdev.training.rows import future_rows
 
-models = pytest.mark.parametrize("name", ["boosted", "auto"])
+NETWORKS = ["lstm", "cnn_lstm", "seq2seq", "transformer", "gensale", "barnn"]
+WITH_HOLIDAYS = ["auto", "boosted", "mixer", "sarimax", "prophet", *NETWORKS]
+models = pytest.mark.parametrize("name", [*WITH_HOLIDAYS, "smoothing", "two_tier"])
 
 
-def forecast_of(name, panel, horizon):
-    return get_model(name, budget="quick").fit(panel, horizon).predict(panel)
+def forecast_of(name, panel, horizon, **settings):
+    return get_model(name, budget="quick", **settings).fit(panel, horizon).predict(panel)
 
 
 def noisy(expected, series=8):
     return np.random.default_rng(0).poisson(expected, (series, np.shape(expected)[-1]))
 
 
-@models
+@pytest.mark.parametrize("name", WITH_HOLIDAYS)
 @pytest.mark.parametrize(("freq", "step", "horizon"), [("D", "D", 42), ("W", "7D", 8), ("M", "MS", 4)])
 def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     # Easter was on 9 April in 2023, and is on 31 March in 2024.
@@ -37,12 +39,15 @@ def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     peak = dates.searchsorted(easters, "right") - 1
     expected[peak] = 200
     expected[peak - 1] = 100 if freq == "M" else 150
-    panel = panel_from_array(noisy(expected)[:, :-horizon], freq, str(dates[0]))
-    mean = forecast_of(name, panel, horizon).mean.mean(axis=0)
-    np.testing.assert_allclose(mean, expected[-horizon:], rtol=0.2)
+    panel = panel_from_array(noisy(expected, 1 if name in ("sarimax", "prophet") else 8)[:, :-horizon], freq, str(dates[0]))
+    mean, truth = forecast_of(name, panel, horizon, **{"steps": 150} if name in NETWORKS else {}).mean.mean(axis=0), expected[-horizon:]
+    if name in ("auto", "boosted"):
+        np.testing.assert_allclose(mean, truth, rtol=0.2)
+    usual = np.median(mean[truth == 100])  # the others, briefly trained, must find the periods and a part of the lift
+    assert truth[mean.argmax()] == 200 and (mean[truth > 100] > 1.1 * usual).all(), mean.round()
 
 
-@models
+@pytest.mark.parametrize("name", ["boosted", "auto"])
 def test_paydays(name):
     expected = np.where(pd.date_range("2022-01-03", periods=330).day == 25, 60, 20)
     mean = forecast_of(name, panel_from_array(noisy(expected)[:, :300]), 30).mean.mean(axis=0)
@@ -60,13 +65,14 @@ def test_zero_on_days_that_are_known_to_be_shut(name, sales):
 @models
 def test_useless_columns_are_dropped_with_a_note_and_do_no_harm(name):
     rng = np.random.default_rng(1)
-    promo = (rng.random((8, 214)) < 0.2).astype(float)
+    promo = (rng.random((2 if name in ("sarimax", "prophet") else 8, 214)) < 0.2).astype(float)
     expected = 20 * (1 + promo)
     late = np.where((np.arange(214) < 150) | (rng.random(214) < 0.2), np.nan, rng.normal(5, 1, 214))
     useless = {"copy": 2 * promo, "constant": np.ones(214), "drift": np.linspace(100, 130, 214), "late": late}
-    plain = forecast_of(name, panel_from_array(noisy(expected)[:, :200], promo=promo), 14)
-    cluttered = forecast_of(name, panel_from_array(noisy(expected)[:, :200], promo=promo, **useless), 14)
-    assert wape(expected[:, 200:], plain.mean) < 0.1
+    sales = noisy(expected, len(promo))[:, :200]
+    plain = forecast_of(name, panel_from_array(sales, promo=promo), 14)
+    cluttered = forecast_of(name, panel_from_array(sales, promo=promo, **useless), 14)
+    assert wape(expected[:, 200:], plain.mean) < (0.1 if name in ("auto", "boosted") else 0.35)
     np.testing.assert_array_equal(cluttered.mean, plain.mean)
     assert all(f'"{column}"' in " ".join(cluttered.notes) for column in useless)
 

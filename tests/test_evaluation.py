@@ -10,6 +10,8 @@ from scipy import stats
 from retail_nbdev import InputError, backtest, get_model, load_model
 from retail_nbdev.core.distribution import LEVELS, Distribution
 from retail_nbdev.core.forecaster import MODEL_FILE
+from retail_nbdev.data.walmart import load_walmart
+from retail_nbdev.evaluation.fev import FevTask
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.evaluation.distribution_metrics import crps, pit
 
@@ -46,6 +48,12 @@ def test_a_backtest_worked_by_hand():
         14 / 22 - 1
     )
     assert scores.mape_left_out == 1 and np.isfinite(scores).all()
+
+
+def test_fev_benchs_naive_row(real_data):
+    task = FevTask(load_walmart(real_data))
+    assert len(task.cutoffs) == 2936
+    np.testing.assert_allclose(task.scores(task.naive()), [2.0341239, 0.3075011, 1.5240931], atol=1e-6)
 
 
 def test_refit_sees_newer_errors():

@@ -194,7 +194,8 @@ def test_every_decision_from_the_command_line_and_again_from_the_saved_model(for
     plan = '[[change]]\ncolumn = "promo"\nset = 1\nwhere = { item = "tea" }\nstart = 2024-03-06'
     done = forecast_with(flags, stock="Store;Item;On hand\n1;jam;5\n1;tea;0\n2;jam;500\n", plan=plan)
     assert done.returncode == 0 and "not in the stock file" in done.stderr and "2 / tea" in done.stderr
-    orders, scenario = pd.read_csv("forecast/orders.csv"), pd.read_csv("forecast/scenario.csv")
+    orders = pd.read_csv("forecast/orders.csv")
+    scenario = pd.read_csv("forecast/scenario.csv")
     assert list(orders) == ["store", "item", "safety_stock", "order_up_to", "order"]
     assert orders.order.fillna(-1).tolist() == [orders.order_up_to[0] - 5, orders.order_up_to[1], 0, -1]
     assert scenario.query("item == 'tea' and date >= '2024-03-06'")["mean"].min() > 30

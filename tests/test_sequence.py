@@ -28,10 +28,8 @@ def test_the_decoder_cannot_see_a_later_step(settings):
     network, batch = network_and_batch("transformer", **settings)
     memory, sales, later = network.encode(batch), batch.target[:, :-1], torch.arange(6) >= 3
     changed = batch._replace(ahead=batch.ahead + later[:, None] * (torch.arange(6) > 3)[:, None])
-    before, after = (
-        network.decode(memory, batch, sales)[1],
-        network.decode(memory, changed, sales + 5 * later[:-1])[1],
-    )
+    before = network.decode(memory, batch, sales)[1]
+    after = network.decode(memory, changed, sales + 5 * later[:-1])[1]
     torch.testing.assert_close(before[:, :4], after[:, :4])  # the sale of step 3 is the input of step 4
     assert not torch.allclose(before[:, 4], after[:, 4])
 

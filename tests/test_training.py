@@ -110,10 +110,8 @@ class Strays(TorchDispatchMode):
 
 @pytest.mark.parametrize(("name", "settings"), NETWORKS, ids=str)
 def test_no_tensor_is_made_off_the_device(name, settings):
-    model, meta = (
-        get_model(name, budget="quick", steps=1, lookback=8, **settings).fit(SHOP, 3),
-        torch.device("meta"),
-    )
+    model = get_model(name, budget="quick", steps=1, lookback=8, **settings).fit(SHOP, 3)
+    meta = torch.device("meta")
     network = model.network().to(meta).train().requires_grad_()
     draw = model._sampler(model._cutter(SHOP, model.state, meta), SHOP, windows_between(SHOP, 3, 0, 160))
     with Strays() as strays:

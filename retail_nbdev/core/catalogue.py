@@ -45,7 +45,7 @@ class Catalogue:
         panel = partition.read(self.reading | {"known": list(self.sample.known)})
         return on_calendar(panel, self.sample, partition.name.as_posix())
 
-# %% ../../nbs/api/core/catalogue.ipynb #3f8b862d
+# %% ../../nbs/api/core/catalogue.ipynb #8b8d6668
 def _survey(reading: dict[str, Any], task: tuple[Partition, float]) -> Survey:
     return survey(task[0], reading, task[1])
 
@@ -63,7 +63,7 @@ def _refuse_shared_series(partitions: list[Partition], surveys: list[Survey]) ->
             "date, or add a column to --id."
         )
 
-
+# %% ../../nbs/api/core/catalogue.ipynb #8d355c5c
 def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     gathered = {
         kind: [pd.concat(parts) for parts in zip(*(found.sides[kind] for found in surveys))]
@@ -76,7 +76,8 @@ def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     rows.attrs["name"] = "the sample"
     reading = reading | {"join": join, "future": future}
     panel = read_sales(rows, **reading)
-    first, last = min(found.dates[0] for found in surveys), max(found.dates[1] for found in surveys)
+    first = min(found.dates[0] for found in surveys)
+    last = max(found.dates[1] for found in surveys)
     calendar = replace(panel.calendar, start=first)
     whole = np.zeros((1, int(calendar.positions([last])[0]) + 1))
     return on_calendar(panel, replace(panel, calendar=calendar, sales=whole), "A file")
@@ -90,15 +91,14 @@ def open_catalogue(sales: str | Path, reading: dict[str, Any]) -> Catalogue:
     partitions = find_partitions(Path(sales).resolve())
     reading = reading | {"join": [Path(source).resolve() for source in reading.get("join", [])]}
     reading |= {"future": Path(reading["future"]).resolve()} if reading.get("future") else {}
-    reading, sizes = (
-        settled_reading(partitions[0], reading),
-        np.array([(p.folder / p.name).stat().st_size for p in partitions]),
-    )
+    reading = settled_reading(partitions[0], reading)
+    sizes = np.array([(p.folder / p.name).stat().st_size for p in partitions])
     surveys = run_all(
         partial(_survey, reading), list(zip(partitions, SAMPLE_CELLS * sizes / sizes.sum())), "Reading"
     )
     _refuse_shared_series(partitions, surveys)
-    sample, n_series = _sample(surveys, reading), sum(len(found.hashes) for found in surveys)
+    sample = _sample(surveys, reading)
+    n_series = sum(len(found.hashes) for found in surveys)
     early = sum(found.dates[1] < sample.dates[-1] for found in surveys)
     notes = [
         f"{count(len(partitions), 'file')} hold {count(n_series, 'series')}, with a total of "

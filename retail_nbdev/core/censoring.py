@@ -21,13 +21,13 @@ def _expected(panel: Panel, demand: Array, columns: list[Array]) -> Array:
 
     seen, window = panel.observed, {"D": 43, "W": 15, "M": 13}[panel.calendar.freq]
     size = demand.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1) + 1e-20
-    demand, mean, weight = demand / size, seen.astype(np.float32), np.sqrt(size / size.mean())
+    demand = demand / size
+    mean = seen.astype(np.float32)
+    weight = np.sqrt(size / size.mean())
     for _ in range(2):
         for x in columns:
-            push, information = (
-                ((demand - mean) * x).sum(axis=1, keepdims=True),
-                (mean * x**2).sum(axis=1, keepdims=True),
-            )
+            push = ((demand - mean) * x).sum(axis=1, keepdims=True)
+            information = (mean * x**2).sum(axis=1, keepdims=True)
             shared = push.sum() / (information.sum() + 1)
             mean = mean * np.exp(
                 ((shared + (push - shared * information) / (information + 30)) * x).clip(-1, 1)
@@ -81,10 +81,8 @@ def uncensored(panel: Panel) -> Panel:
     usual = (panel.demand * in_stock).sum(axis=1, keepdims=True) / np.maximum(
         in_stock.sum(axis=1, keepdims=True), 1
     )
-    demand, rng = (
-        np.where(marked, np.maximum(panel.demand, usual), panel.demand).astype(np.float32),
-        np.random.default_rng(0),
-    )
+    demand = np.where(marked, np.maximum(panel.demand, usual), panel.demand).astype(np.float32)
+    rng = np.random.default_rng(0)
     for _ in range(12 * bool(marked.any())):
         demand[marked] = _draws(
             panel, demand, _expected(panel, demand, columns), marked, rng.uniform(0.002, 1, marked.sum())

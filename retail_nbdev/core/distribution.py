@@ -63,10 +63,8 @@ class Distribution:
 
     def cdf_bounds(self, values: Array) -> tuple[Array, Array]:
         """The probability of less than `values`, and of at most `values`."""
-        values, half = (
-            np.maximum(values, 0).astype(np.float32),
-            np.where(self.is_count, 0.5, 0).astype(np.float32),
-        )
+        values = np.maximum(values, 0).astype(np.float32)
+        half = np.where(self.is_count, 0.5, 0).astype(np.float32)
         below = ndtr(_invert(self.knots, np.nextafter(values - half, np.float32(-np.inf))))
         return np.where(values > 0, below, 0), ndtr(_invert(self.knots, values + half))
 

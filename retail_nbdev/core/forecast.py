@@ -65,10 +65,8 @@ class Forecast(Distribution):
         size = max(1, 2_000_000 // self.mean.size)
         for start in range(0, number, size):
             shape = (min(size, number - start), *self.mean.shape)
-            shared, own = (
-                _lasting_noise((shape[0], 1, shape[2]), steps, rng),
-                _lasting_noise(shape, steps, rng),
-            )
+            shared = _lasting_noise((shape[0], 1, shape[2]), steps, rng)
+            own = _lasting_noise(shape, steps, rng)
             yield self.at_scores(series**0.5 * shared + (1 - series) ** 0.5 * own)
 
     def paths(self, number: int = 200, seed: int = 0) -> Array:
@@ -77,10 +75,8 @@ class Forecast(Distribution):
 
     def select(self, series: Array | slice) -> Self:
         """Only some series, chosen by position or by mask."""
-        keys, flags = (
-            self.keys.iloc[series].reset_index(drop=True),
-            {flag: mask[series] for flag, mask in self.flags.items()},
-        )
+        keys = self.keys.iloc[series].reset_index(drop=True)
+        flags = {flag: mask[series] for flag, mask in self.flags.items()}
         return replace(
             self,
             knots=self.knots[series],
@@ -127,7 +123,8 @@ class Forecast(Distribution):
 def forecast_for(panel: Panel, knots: Array, mean: Array, flags: dict[str, Array] | None = None) -> Forecast:
     """The forecast of the periods after `panel`, from knots of series by steps by levels."""
     dates = panel.calendar.dates(panel.n_periods + mean.shape[1], panel.n_periods).rename(panel.time_name)
-    knots, mean = np.sort(knots.astype(np.float32), axis=-1), np.maximum(mean, 0).astype(np.float32)
+    knots = np.sort(knots.astype(np.float32), axis=-1)
+    mean = np.maximum(mean, 0).astype(np.float32)
     first = None if panel.calendar.numbered_from is None else panel.calendar.numbered_from + panel.n_periods
     return Forecast(
         knots, mean, panel.is_count[:, None], panel.keys, dates, flags=flags or {}, numbered_from=first

@@ -53,7 +53,8 @@ def from_launches(panel: Panel, new: Array, forecast: Array) -> tuple[Array, Arr
     others, lately = np.nonzero(established & (np.arange(panel.n_periods) >= panel.n_periods - year // 4))
     sales = np.r_[panel.demand[series, period], panel.demand[others, lately]]
     expected = np.r_[level[series, first[series] - 1] * busy[period], level[others, lately] * busy[lately]]
-    stage, stages = np.log2(age[series, period] + 1).astype(int), np.log2(np.arange(horizon) + 1).astype(int)
+    stage = np.log2(age[series, period] + 1).astype(int)
+    stages = np.log2(np.arange(horizon) + 1).astype(int)
     shares = np.stack(
         [
             _summary(sales, expected, np.r_[stage == s, np.full(len(others), 2**s / (len(others) + 1))])

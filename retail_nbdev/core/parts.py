@@ -35,10 +35,8 @@ def rejoined(forecasts: Sequence[Forecast], parts: Sequence[Array]) -> Forecast:
     knots, mean, is_count = (
         np.concatenate([getattr(f, name) for f in forecasts]) for name in ("knots", "mean", "is_count")
     )
-    keys, notes = (
-        pd.concat([f.keys for f in forecasts]),
-        tuple(dict.fromkeys(note for f in forecasts for note in f.notes)),
-    )
+    keys = pd.concat([f.keys for f in forecasts])
+    notes = tuple(dict.fromkeys(note for f in forecasts for note in f.notes))
     whole = replace(
         forecasts[0], knots=knots, mean=mean, is_count=is_count, keys=keys, flags=flags, notes=notes
     )

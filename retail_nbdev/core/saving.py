@@ -122,7 +122,8 @@ def read_tree(path: Path) -> Any:
     """What `write_tree` saved."""
     try:
         data = path.read_bytes()
-        arrays, header = load(data), json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
+        arrays = load(data)
+        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
         saved = json.loads(
             header["__metadata__"]["json"],
             object_hook=lambda d: arrays[d["__array__"]] if "__array__" in d else d,

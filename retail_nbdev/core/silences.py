@@ -15,10 +15,8 @@ def long_silences(panel: Panel) -> Array:
     """Series by time: where a run of zeros has become too long for the series' rate."""
     sold = panel.sales > 0
     is_open = (sold.sum(axis=0) >= 0.1 * sold.sum() / panel.n_periods) | (panel.n_series < 10)
-    seen, latest = (
-        (panel.observed & is_open).cumsum(axis=1, dtype=np.int32),
-        np.maximum(last_position(sold), 0),
-    )
+    seen = (panel.observed & is_open).cumsum(axis=1, dtype=np.int32)
+    latest = np.maximum(last_position(sold), 0)
     then = np.take_along_axis(seen, latest, axis=1)
     share = np.minimum(sold.cumsum(axis=1, dtype=np.float32) / (then + 2).astype(np.float32), 0.98)
     return (seen - then >= 3) & ((seen - then).astype(np.float32) * np.log1p(-share) < np.log(1e-4))

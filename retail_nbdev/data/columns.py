@@ -62,10 +62,8 @@ def _relabelled(column: Covariate, labels: tuple[str, ...]) -> Array:
 def merge(first: Covariate, second: Covariate) -> tuple[Covariate, Array]:
     """Both columns as one, and the cells in which they disagree."""
     first, second = (c.resized(max(first.values.shape[1], second.values.shape[1])) for c in (first, second))
-    series, labels = (
-        np.arange(len(first.rows)),
-        tuple(sorted({*(first.labels or ()), *(second.labels or ())})),
-    )
+    series = np.arange(len(first.rows))
+    labels = tuple(sorted({*(first.labels or ()), *(second.labels or ())}))
     if any(labels and c.labels is None and not np.isnan(c.values).all() for c in (first, second)):
         return first, ~np.isnan(second.dense())
     ours, theirs = (_relabelled(c, labels) if labels else c.dense() for c in (first, second))

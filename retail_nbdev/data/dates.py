@@ -82,7 +82,7 @@ def _choose_order(
         )
     return orders[0] if orders else None
 
-# %% ../../nbs/api/data/dates.ipynb #519d4bbe
+# %% ../../nbs/api/data/dates.ipynb #bdccd666
 def _is_plain(word: str, options: dict[str, date]) -> bool:
     return (
         len(options) == 1
@@ -126,7 +126,7 @@ def _by_content(
     days = plain | others
     return [days.get(word) for word in words], order
 
-
+# %% ../../nbs/api/data/dates.ipynb #d5491540
 def _by_format(words: pd.Series, date_format: str) -> pd.Series:
     try:
         return pd.to_datetime(words, format=re.sub(r"[T ,]*%[HIT].*", "", date_format), errors="coerce")

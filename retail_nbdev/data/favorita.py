@@ -50,10 +50,8 @@ def _pieces(path: Path, stores: Sequence[int] | None) -> Iterator[_Piece]:
         options = csv.ConvertOptions(column_types=_TYPES, include_columns=list(_TYPES))
         for rows in csv.open_csv(source, csv.ReadOptions(block_size=1 << 22), convert_options=options):
             store, item, sales = (rows[name].to_numpy() for name in ("store_nbr", "item_nbr", "unit_sales"))
-            day, promoted = (
-                rows["date"].cast(pa.int32()).to_numpy(),
-                rows["onpromotion"].cast(pa.int8()).fill_null(-1),
-            )
+            day = rows["date"].cast(pa.int32()).to_numpy()
+            promoted = rows["onpromotion"].cast(pa.int8()).fill_null(-1)
             kept = np.ones(len(store), bool) if stores is None else np.isin(store, stores)
             if kept.any():
                 yield _Piece(
@@ -74,11 +72,10 @@ def _read_train(path: Path, stores: Sequence[int] | None) -> Panel:
     if not pieces:
         raise InputError(f"{path} has no sales of the stores that were asked for. Use Kaggle's train.csv.")
     pairs = pd.Index(np.unique(np.concatenate([pd.unique(piece.pair) for piece in pieces])))
-    first, last = int(min(piece.day.min() for piece in pieces)), int(max(piece.day.max() for piece in pieces))
-    shape, has_promotions = (
-        (len(pairs), last - first + 1),
-        any((piece.promoted == 1).any() for piece in pieces),
-    )
+    first = int(min(piece.day.min() for piece in pieces))
+    last = int(max(piece.day.max() for piece in pieces))
+    shape = (len(pairs), last - first + 1)
+    has_promotions = any((piece.promoted == 1).any() for piece in pieces)
     sales, observed = np.zeros(shape, np.float32), np.zeros(shape, bool)
     promoted = np.full(shape if has_promotions else (0, 0), np.nan, np.float32)
     while pieces:
@@ -110,11 +107,9 @@ def _load(data: str | Path, stores: Sequence[int] | None) -> Panel:
     for table in tables.values():
         if "date" in table:
             table["date"] = pd.to_datetime(table.date)
-    store, item, planned = (
-        panel.keys.store_nbr,
-        panel.keys.item_nbr,
-        panel.calendar.dates(panel.n_periods + 365),
-    )
+    store = panel.keys.store_nbr
+    item = panel.keys.item_nbr
+    planned = panel.calendar.dates(panel.n_periods + 365)
     items = describe(item, tables.get("items", pd.DataFrame({"item_nbr": []})))
     lacks_items = (
         "No item table describes these items, so none has a family or is perishable.",

@@ -54,10 +54,8 @@ def write_stand_in(folder: Path, stores: int = 3, items: int = 8, days: int = 50
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in _side_tables(stores, items, dates, rng).items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    shape, week = (
-        (days, stores * items),
-        np.array([0.9, 0.8, 0.85, 0.8, 1, 1.3, 1.35])[dates.day_of_week, None],
-    )
+    shape = (days, stores * items)
+    week = np.array([0.9, 0.8, 0.85, 0.8, 1, 1.3, 1.35])[dates.day_of_week, None]
     promoted = rng.random(shape) < 0.08
     level = rng.normal(1, 1, shape[1]) + rng.normal(0, 0.4 / days**0.5, shape).cumsum(axis=0)
     sales = rng.poisson(np.exp(level) * week * (1 + 0.6 * promoted))

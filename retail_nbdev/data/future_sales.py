@@ -27,7 +27,8 @@ def _monthly_panel(sales: pd.DataFrame, items: pd.DataFrame) -> Panel:
 # %% ../../nbs/api/data/future_sales.ipynb #b900f598
 def simulate_catalogue(shops: int = 12, items: int = 150, seed: int = 0) -> tuple[Panel, Array]:
     """A simulated panel of 34 months in Kaggle's layout, and the true rate of each of its cells."""
-    rng, months = np.random.default_rng(seed), pd.date_range("2013-01-01", periods=34, freq="MS")
+    rng = np.random.default_rng(seed)
+    months = pd.date_range("2013-01-01", periods=34, freq="MS")
     age, category = np.arange(34) - rng.integers(-12, 33, (items, 1)), rng.integers(0, 4, items)
     life = (
         rng.lognormal(0, 1, (items, 1))

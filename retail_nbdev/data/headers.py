@@ -72,10 +72,8 @@ def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str
     ):  # over dates, the first names may be a row higher
         names = [word or above for word, above in zip(names, top[first - 1])]
     names = ["" if re.fullmatch(r"Unnamed: \d+", word) else word for word in names]
-    rows, last = (
-        cells.iloc[first + has_header :],
-        max((p for p, word in enumerate(names) if word), default=-1),
-    )
+    rows = cells.iloc[first + has_header :]
+    last = max((p for p, word in enumerate(names) if word), default=-1)
     kept = (
         [
             p

@@ -14,10 +14,8 @@ KINDS = ("smooth", "erratic", "intermittent", "lumpy")
 # %% ../../nbs/api/data/kinds.ipynb #656caa94
 def _last_year(panel: Panel) -> tuple[Array, Array]:
     """The demand, and the share of observed periods with a sale."""
-    demand, seen = (
-        panel.demand[:, -panel.calendar.year :].astype(float),
-        panel.observed[:, -panel.calendar.year :],
-    )
+    demand = panel.demand[:, -panel.calendar.year :].astype(float)
+    seen = panel.observed[:, -panel.calendar.year :]
     return demand, (demand > 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
 
 

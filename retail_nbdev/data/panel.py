@@ -125,10 +125,8 @@ class Panel:
 
     @property
     def summary(self) -> str:
-        periods, (first, last) = (
-            count(self.n_periods, self.calendar.unit),
-            self.calendar.written(self.n_periods)[[0, -1]].astype(str),
-        )
+        periods = count(self.n_periods, self.calendar.unit)
+        first, last = self.calendar.written(self.n_periods)[[0, -1]].astype(str)
         label = " (simulated)" if self.simulated else ""
         return f"{self.n_series:,} series{label} over {periods}, from {first} to {last}"
 

@@ -13,10 +13,8 @@ from .calendar import Calendar
 def _by_days(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int) -> list[int]:
     if calendar.freq == "D" or len(days) < 2 * n_periods or (calendar.freq == "M" and np.ptp(days.day) < 7):
         return []
-    edges, usual_gap = (
-        calendar.dates(n_periods + 1),
-        np.quantile(np.diff(days.to_numpy("M8[D]")).astype(int), 0.95) - 1,
-    )
+    edges = calendar.dates(n_periods + 1)
+    usual_gap = np.quantile(np.diff(days.to_numpy("M8[D]")).astype(int), 0.95) - 1
     outside = {
         0: pd.date_range(edges[0], days[0])[:-1],
         n_periods - 1: pd.date_range(days[-1], edges[-1])[1:-1],

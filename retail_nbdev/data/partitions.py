@@ -44,10 +44,8 @@ class Partition:
 
     def read(self, reading: dict[str, Any], rows: pd.DataFrame | None = None) -> Panel:
         """One future file for all partitions is only joined, or each would take the others' series for new ones."""
-        join, future = (
-            [self.beside(source) for source in reading.get("join", [])],
-            self.beside(reading.get("future")),
-        )
+        join = [self.beside(source) for source in reading.get("join", [])]
+        future = self.beside(reading.get("future"))
         if future is not None and future is reading["future"]:
             join, future = [*join, future], None
         rows = self.rows(Limits(int(reading.get("raise_limits", 1)))) if rows is None else rows

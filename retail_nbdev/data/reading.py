@@ -170,10 +170,8 @@ def _assemble(
         size,
         "Check --id, use a coarser --freq",
     )
-    own, placed = (
-        place(table, keys, calendar, time, length)[0],
-        [place(side, keys, calendar, time, length) for side in sides],
-    )
+    own = place(table, keys, calendar, time, length)[0]
+    placed = [place(side, keys, calendar, time, length) for side in sides]
     values, observed, has_row, repairs = _sales_grid(own, time, sales.target, n_periods, calendar, gaps)
     columns = _covariates([own, *(p for p, _ in placed)], [*ids, time, sales.target], keys, calendar)
     every_column = Table(table.name, pd.DataFrame(columns=list(columns)))
@@ -214,10 +212,8 @@ def read_sales(
     raise_limits: int = 1,
 ) -> Panel:
     """A `Panel` from a table of sales, in a file or a data frame. Its `notes` say what was chosen."""
-    freq, gaps = (
-        freq and one_of(freq.upper(), UNITS, "--freq"),
-        gaps and one_of(gaps, ["zero", "missing"], "--gaps"),
-    )
+    freq = freq and one_of(freq.upper(), UNITS, "--freq")
+    gaps = gaps and one_of(gaps, ["zero", "missing"], "--gaps")
     holiday_dates(country, 2000, 2000)  # refuses an unknown country before any work is done
     limits = Limits(whole_number(raise_limits, "--raise-limits"))
     table = read_table(sales, sheet, encoding, decimal, limits)

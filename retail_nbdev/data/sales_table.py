@@ -152,10 +152,10 @@ def shape_sales(
     is_plain = not date_format and not looks_like_dates(table.rows[time]) and is_numbered(table.rows[time])
     if start and not is_plain:
         raise InputError(f'{table.name}: "{time}" has dates of its own. Leave out --start.')
-    timing, stamps = (
-        Timing(time, date_format, numbered=numbered_calendar(table, time, freq, start) if is_plain else None),
-        _stamps(table, time),
+    timing = Timing(
+        time, date_format, numbered=numbered_calendar(table, time, freq, start) if is_plain else None
     )
+    stamps = _stamps(table, time)
     table, order = timing.read(table.having(table.rows.assign(**{target: read_numbers(table, target)})))
     if table.rows[target].isna().all():
         raise InputError(

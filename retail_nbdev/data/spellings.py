@@ -52,10 +52,8 @@ def _orders(word: str) -> tuple[list[str], list[str]]:
     if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)?", word):
         return (["ymd"] if compact[3] else ["ym", "yw"]), [part for part in compact.groups() if part]
     parts = re.findall(r"[0-9]+|[^\W\d_]+", word)
-    letters, numbers = (
-        [part for part in parts if part.isalpha()],
-        [part for part in parts if not part.isalpha()],
-    )
+    letters = [part for part in parts if part.isalpha()]
+    numbers = [part for part in parts if not part.isalpha()]
     if not numbers or len(parts) > 7 or re.search(r"[^\w\s/.,'’–-]", word):
         return [], []
     if letters and set(letters) <= {"w", "wk", "kw", "cw", "week"}:

@@ -19,7 +19,8 @@ from .windows import Windows
 
 # %% ../../nbs/api/data/walmart.ipynb #55a749d0
 def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
-    rng, dates = np.random.default_rng(0), pd.date_range("2010-02-05", periods=147, freq="7D")
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2010-02-05", periods=147, freq="7D")
     shops = pd.DataFrame(
         {
             "Store": range(1, stores + 1),
@@ -28,10 +29,8 @@ def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
         }
     )
     features = shops[["Store"]].merge(pd.DataFrame({"Date": dates}), how="cross")
-    week, trend = (
-        features.Date.dt.isocalendar().week.to_numpy(int),
-        np.tile(np.linspace(0, 1, len(dates)), stores),
-    )
+    week = features.Date.dt.isocalendar().week.to_numpy(int)
+    trend = np.tile(np.linspace(0, 1, len(dates)), stores)
     features = features.assign(
         Temperature=60 - 25 * np.cos(week / 8.3) + rng.normal(0, 4, len(week)), Fuel_Price=2.6 + trend
     )

@@ -136,10 +136,8 @@ def products_across(
         if len(targets) < 2 and (targets or len(products) < 3 or any(says(name, TARGET) for name in numeric)):
             return None
         families = {_free("sales", list(table.rows)): {name: name for name in products}}
-    labels, used = (
-        list(next(iter(families.values()))),
-        {c for family in families.values() for c in family.values()},
-    )
+    labels = list(next(iter(families.values())))
+    used = {c for family in families.values() for c in family.values()}
     kept = [name for name in table.rows if name not in used and not (name in numeric and says(name, SUMMARY))]
     if clash := set(families) & set(kept):
         raise InputError(

@@ -30,7 +30,8 @@ def _check_corners(data: bytes, name: str, limits: Limits) -> None:
                         sum((letter - 64) * 26**k for k, letter in enumerate(c[::-1]))
                         for c in {c for c, _ in found}
                     )
-                    height, width = max([height, *(int(row) for _, row in found)]), max([width, *widths])
+                    height = max([height, *(int(row) for _, row in found)])
+                    width = max([width, *widths])
             limits.check(
                 "cells",
                 10 * height * width,

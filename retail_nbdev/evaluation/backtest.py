@@ -135,7 +135,8 @@ def backtest(
     refit: bool = True,
 ) -> Backtest:
     """Forecast from several past origins with a copy of `model`, and keep what was then sold."""
-    horizon, folds = whole_number(horizon, "The horizon"), whole_number(folds, "The number of folds")
+    horizon = whole_number(horizon, "The horizon")
+    folds = whole_number(folds, "The number of folds")
     chosen = default_cutoffs(panel.n_periods, horizon, folds) if cutoffs is None else cutoffs
     origins = sorted({panel.until(cutoff).n_periods for cutoff in chosen})
     if not can_backtest(panel, origins, horizon):

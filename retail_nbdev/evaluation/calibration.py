@@ -26,10 +26,8 @@ def _bins(mean: Array, edges: Array) -> Array:
 
 def fit_calibration(result: Backtest) -> dict[str, Array]:
     """The sizes that part the series, and a factor for each bin."""
-    edges, some = (
-        np.quantile(result.forecasts[-1].mean.mean(axis=1), [1 / 3, 2 / 3]),
-        slice(None, None, 1 + len(result.actual) // 60_000),
-    )
+    edges = np.quantile(result.forecasts[-1].mean.mean(axis=1), [1 / 3, 2 / 3])
+    some = slice(None, None, 1 + len(result.actual) // 60_000)
     bins = np.stack([_bins(forecast.mean, edges) for forecast in result.forecasts])[result.scored][some]
     cells, actual = result.predicted.cells(some), result.actual[some]
     losses = np.stack(

@@ -3,16 +3,17 @@
 # %% auto #0
 __all__ = ['distances', 'series_scores', 'backtest_by_series', 'dual_layer', 'blind_spots']
 
-# %% ../../nbs/api/evaluation/dual_layer.ipynb #bff368df
+# %% ../../nbs/api/evaluation/dual_layer.ipynb #6310d049
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 from scipy.stats import kstest
 
-from ..core.distribution import Distribution, normal_knots
+from ..core.distribution import Distribution
 from ..data.calendar import Array
 from .backtest import Backtest
+from .counts_scores import certain
 from .distribution_metrics import cell_crps, pit
 from .significance import bootstrap_interval
 
@@ -77,7 +78,7 @@ def dual_layer(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
         )
     return pd.DataFrame(rows, columns=["model", "metric", "value", "low", "high"])
 
-# %% ../../nbs/api/evaluation/dual_layer.ipynb #106c5270
+# %% ../../nbs/api/evaluation/dual_layer.ipynb #cbd7babd
 def blind_spots(result: Backtest, seed: int = 0) -> pd.DataFrame:
     """The mean scores of a backtest's forecast, of its mean given as certain, and of the shuffled sales."""
     series, actual, honest = np.nonzero(result.scored)[1], result.actual, result.predicted
@@ -85,14 +86,9 @@ def blind_spots(result: Backtest, seed: int = 0) -> pd.DataFrame:
     shuffled[np.argsort(series, kind="stable")] = actual[
         np.lexsort((np.random.default_rng(seed).random(len(actual)), series))
     ]
-    points = {"its mean, as if certain": honest.mean, "the sales, shuffled": shuffled}
-    certain = {
-        name: Distribution(normal_knots(point, 0 * point), point, np.array(False))
-        for name, point in points.items()
+    forecasts = {
+        "the forecast": honest,
+        "its mean, as if certain": certain(honest.mean),
+        "the sales, shuffled": certain(shuffled),
     }
-    return pd.DataFrame(
-        {
-            name: series_scores(series, actual, f).mean()
-            for name, f in ({"the forecast": honest} | certain).items()
-        }
-    ).T
+    return pd.DataFrame({name: series_scores(series, actual, f).mean() for name, f in forecasts.items()}).T

@@ -15,7 +15,8 @@ from .point_metrics import male, rmsle, rmswle
 def log_baselines(history: Panel, horizon: int) -> dict[str, Array]:
     """Points of series by steps, from at least 56 days."""
     logs = np.log1p(history.demand[:, -56:], dtype=float)
-    lately, usual = logs[:, -14:].mean(axis=1, keepdims=True), logs.mean(axis=1, keepdims=True)
+    lately = logs[:, -14:].mean(axis=1, keepdims=True)
+    usual = logs.mean(axis=1, keepdims=True)
     weekdays = logs.reshape(-1, 8, 7).mean(axis=1)[:, np.arange(horizon) % 7]
     return {
         "mean of the last 14 days": np.expm1(lately.repeat(horizon, axis=1)),

@@ -17,7 +17,9 @@ from .backtest import Backtest
 def diebold_mariano(first: Array, second: Array, horizon: int = 1) -> tuple[float, float]:
     """The statistic and two-sided p-value, from two series of losses. Below zero, `first` is better."""
     difference = np.asarray(first, float) - second
-    n, centred, lags = len(difference), difference - difference.mean(), min(horizon, len(difference) // 2)
+    n = len(difference)
+    centred = difference - difference.mean()
+    lags = min(horizon, len(difference) // 2)
     covariances = np.correlate(centred, centred, "full")[n - 1 : n - 1 + lags] / n
     variance = (2 * covariances @ (1 - np.arange(lags) / lags) - covariances[:1].sum()) / n
     if not variance > 0:

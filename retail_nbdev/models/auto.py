@@ -39,19 +39,15 @@ def prior_weights(members: Sequence[str], panel: Panel) -> Array:
 def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float = 0.5) -> Array:
     """A weight for each backtested member; they sum to one."""
     some = slice(None, None, 1 + len(backtests[0].actual) // 10_000)
-    actual, deciles = (
-        backtests[0].actual[some, None],
-        np.stack([r.predicted.knots[some][:, np.isin(LEVELS, DECILES)] for r in backtests]),
-    )
+    actual = backtests[0].actual[some, None]
+    deciles = np.stack([r.predicted.knots[some][:, np.isin(LEVELS, DECILES)] for r in backtests])
 
     def loss(weights: Array) -> float:
         return float(pinball(actual, np.tensordot(weights, deciles, 1).clip(min=0), DECILES).sum())
 
-    weights, start, moves = (
-        np.diff(np.r_[0, (prior.cumsum() * 20).round()]),
-        loss(prior) or 1,
-        np.eye(len(prior)),
-    )
+    weights = np.diff(np.r_[0, (prior.cumsum() * 20).round()])
+    start = loss(prior) or 1
+    moves = np.eye(len(prior))
     for _ in range(20):
         options = [
             weights,

@@ -84,7 +84,8 @@ class PaperNetwork(Network):
         )  # the last is the dispersion's
         for table in self.embeddings.parameters():
             nn.init.normal_(table, std=0.02)
-        self.core, self.output = _Core(sizes, 1 + 32 * len(sizes.labels), hidden, noise), nn.Linear(hidden, 1)
+        self.core = _Core(sizes, 1 + 32 * len(sizes.labels), hidden, noise)
+        self.output = nn.Linear(hidden, 1)
         self.residuals = nn.ModuleList(nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU()) for _ in range(2))
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
@@ -109,7 +110,8 @@ class DirectNetwork(Network):
     def __init__(self, sizes: Sizes, hidden: int, noise: str, head: Head, passes: int) -> None:
         super().__init__()
         self.core, self.head, self.passes = _Core(sizes, sizes.past, hidden, noise), head, passes
-        self.context, self.decoder = Context(sizes, 64), StepDecoder(hidden + 64, sizes, head)
+        self.context = Context(sizes, 64)
+        self.decoder = StepDecoder(hidden + 64, sizes, head)
 
     def _run(self, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         state, kl = self.core(batch.past, batch.traits)
@@ -142,7 +144,8 @@ def _roll(model: "Barnn", panel: Panel, number: int, steps: int, seed: int) -> _
     if not model._fitted()["counts"]:
         raise InputError("Draws can be fed back only for counts. Use predict(panel).paths() on these sales.")
     network: Any = model.network()
-    (weights_rng, rng), first = np.random.default_rng(seed).spawn(2), list(model.batches(panel))
+    weights_rng, rng = np.random.default_rng(seed).spawn(2)
+    first = list(model.batches(panel))
     rolled = _Rolled(*np.zeros((3, number, panel.n_series, steps), np.float32))
     for path in progress(range(number), "Paths"):
         world = panel

@@ -37,17 +37,16 @@ def local_noise(alpha: Tensor, draws: int) -> Noise:
 class NoisyGRU(nn.Module):
     def __init__(self, channels: int, hidden: int) -> None:
         super().__init__()
-        self.input, self.recurrent = nn.Linear(channels, 3 * hidden), nn.Linear(hidden, 3 * hidden)
+        self.input = nn.Linear(channels, 3 * hidden)
+        self.recurrent = nn.Linear(hidden, 3 * hidden)
         self.output, self.parts = nn.Linear(hidden, hidden), [2 * hidden, hidden]
 
     def forward(self, x: Tensor, noise: Noise) -> Tensor:
         """B by L by channels to B by L by hidden."""
         state, states = x.new_zeros(len(x), self.parts[1]), []
         for incoming in noise(self.input, x).unbind(1):
-            (gates, new), (own_gates, own_new) = (
-                incoming.split(self.parts, -1),
-                self.recurrent(state).split(self.parts, -1),
-            )
+            gates, new = incoming.split(self.parts, -1)
+            own_gates, own_new = self.recurrent(state).split(self.parts, -1)
             reset, update = torch.sigmoid(gates + own_gates).chunk(2, -1)
             state = torch.lerp(torch.tanh(torch.addcmul(new, reset, own_new)), state, update)
             states.append(state)

@@ -52,10 +52,8 @@ def _grow(
             **more,
         )
 
-    training, settings = (
-        dataset(~held_out),
-        _SETTINGS | {"min_data_in_leaf": int(np.clip(len(target) // 500, 20, 100))} | settings,
-    )
+    training = dataset(~held_out)
+    settings = _SETTINGS | {"min_data_in_leaf": int(np.clip(len(target) // 500, 20, 100))} | settings
     checks = [dataset(held_out, reference=training)] if held_out.any() else []
     stop = [lightgbm.early_stopping(20, verbose=False)] * len(checks)
     return lightgbm.train(settings, training, rounds, checks, callbacks=list(stop)).model_to_string()
@@ -78,12 +76,7 @@ def _fit_spread(features: Features, ratio: Array, factor: Array, held_out: Array
     typical = float(size.mean()) if len(size) else 0.5
     settings = {"num_leaves": 15, "learning_rate": 0.2, "seed": seed}
     trees = _grow(
-        features,
-        size / (typical or 1),
-        weight,
-        held_out,
-        int(np.clip(len(size) // 200, 5, 50)),
-        settings,
+        features, size / (typical or 1), weight, held_out, int(np.clip(len(size) // 200, 5, 50)), settings
     )
     width = factor * typical * _factor(trees, features.matrix)
     sizes = np.minimum(np.abs(ratio - factor) / np.maximum(width, 1e-30), 10)
@@ -111,12 +104,7 @@ class Boosted(RowForecaster):
         }
         held_out, roughness = _held_out(rows), features.matrix[:, features.names.index("roughness")]
         trees = _grow(
-            features,
-            ratio,
-            np.sqrt(features.scale / (roughness + 0.02)),
-            held_out,
-            rounds,
-            settings,
+            features, ratio, np.sqrt(features.scale / (roughness + 0.02)), held_out, rounds, settings
         )
         some = slice(None, None, 1 + len(ratio) // 70_000)
         sample = Features(features.matrix[some], features.names, features.scale[some])

@@ -67,7 +67,8 @@ class TrajectoryVAE(nn.Module):
 
     def __init__(self, sizes: Sizes) -> None:
         super().__init__()
-        self.condition, self.encoder = Context(sizes, 32), nn.GRU(4 * sizes.past, 48, batch_first=True)
+        self.condition = Context(sizes, 32)
+        self.encoder = nn.GRU(4 * sizes.past, 48, batch_first=True)
         self.posterior = nn.Linear(48 + 32, 2 * self.latent)
         self.decoder = nn.Sequential(
             nn.Linear(self.latent + 32, 128), nn.ReLU(), nn.Linear(128, 2 * (sizes.lookback + sizes.horizon))

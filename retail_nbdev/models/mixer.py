@@ -69,14 +69,10 @@ def _batch(features: Features, table: Array, state: State, device: torch.device)
 
     mean, factor = state["scalers"][..., None]
     numbers = tensor(((table - mean) * factor).T).nan_to_num_().clamp_(-6, 6)
-    scale, width = (
-        tensor(features.scale[:, None]),
-        tensor(features.matrix[:, [features.names.index("roughness")]]),
-    )
-    guesses, codes = (
-        tensor(columns("guess: ")).clamp_(max=30),
-        tensor(columns("label: ")).nan_to_num_().long(),
-    )
+    scale = tensor(features.scale[:, None])
+    width = tensor(features.matrix[:, [features.names.index("roughness")]])
+    guesses = tensor(columns("guess: ")).clamp_(max=30)
+    codes = tensor(columns("label: ")).nan_to_num_().long()
     return Batch(scale[:, :0], numbers, guesses, codes, scale[:, :0], width, scale, 0 * scale, scale, scale)
 
 # %% ../../nbs/api/models/mixer.ipynb #acf034dc

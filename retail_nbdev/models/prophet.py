@@ -94,7 +94,8 @@ class Prophet(PerSeriesForecaster):
             seed=series.seed % 2**31,
             algorithm="LBFGS",
         )
-        model.history, model.history_dates = model.history.tail(2), model.history_dates.tail(2)
+        model.history = model.history.tail(2)
+        model.history_dates = model.history_dates.tail(2)
         model.params.pop("trend", None)
         return {
             "model": json.dumps(model_to_dict(model)),

@@ -73,7 +73,8 @@ def _search(y: Array, specs: list[_Spec]) -> tuple[_Spec, Any]:
 # %% ../../nbs/api/models/sarima.ipynb #8ec65207
 def _choose_regressors(y: Array, table: pd.DataFrame, spec: _Spec) -> list[str]:
     differences = spec["order"][1], spec["seasonal_order"][1], spec["seasonal_order"][3]
-    y, x = diff(y, *differences), pd.DataFrame(diff(table.to_numpy(), *differences), columns=table.columns)
+    y = diff(y, *differences)
+    x = pd.DataFrame(diff(table.to_numpy(), *differences), columns=table.columns)
     y, x = y[~np.isnan(y)], x[~np.isnan(y)]
     names = independent(x)[: len(y) // 5]
     design = np.c_[x[names], np.ones(len(y))]
@@ -101,10 +102,8 @@ def _filtered(series: OneSeries) -> Any:
 
 # %% ../../nbs/api/models/sarima.ipynb #e28102ca
 def _terms(series: str, fit: dict[str, Any]) -> list[dict[str, Any]]:
-    unit, order = (
-        1 if fit["log"] else fit["unit"],
-        "".join(str(tuple(fit["spec"][part])) for part in ("order", "seasonal_order")),
-    )
+    unit = 1 if fit["log"] else fit["unit"]
+    order = "".join(str(tuple(fit["spec"][part])) for part in ("order", "seasonal_order"))
     units = {"intercept": ("intercept", unit), "sigma2": ("sigma2", unit**2)}
     units |= {
         f"x{number}": (name, unit / sd) for number, (name, sd) in enumerate(fit["regressors"].items(), 1)

@@ -54,10 +54,8 @@ def _embed(tables: nn.ModuleList, codes: Tensor) -> list[Tensor]:
 class PaperEnds(Ends):
     def __init__(self, sizes: Sizes, state: dict[str, Any], shrunk: float, output: nn.Module) -> None:
         super().__init__()
-        static, text = (
-            [max(round(width * shrunk), 2) for width in _embedding_widths(state)],
-            max(round(20 * shrunk), 2),
-        )
+        static = [max(round(width * shrunk), 2) for width in _embedding_widths(state)]
+        text = max(round(20 * shrunk), 2)
         self.static = nn.ModuleList(
             nn.Embedding(labels + 1, width) for labels, width in zip(sizes.labels, static)
         )
@@ -65,10 +63,8 @@ class PaperEnds(Ends):
         for table in self.parameters():
             nn.init.normal_(table, std=0.05)
         self.head, self.output, self.numeric = LogPointHead(), output, sizes.past - len(self.text)
-        self.history_width, self.context_width = (
-            self.numeric - 1 + text * len(self.text),
-            sum(static) + sizes.traits,
-        )
+        self.history_width = self.numeric - 1 + text * len(self.text)
+        self.context_width = sum(static) + sizes.traits
 
     def history(self, batch: Batch) -> Tensor:
         sales, _, numbers, codes = batch.past.tensor_split(

@@ -13,11 +13,9 @@ class Attention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
         inner, self.heads = width // heads * heads, heads
-        self.query, self.key_value, self.out = (
-            nn.Linear(width, inner),
-            nn.Linear(width, 2 * inner),
-            nn.Linear(inner, width),
-        )
+        self.query = nn.Linear(width, inner)
+        self.key_value = nn.Linear(width, 2 * inner)
+        self.out = nn.Linear(inner, width)
 
     def forward(self, asking: Tensor, answering: Tensor, is_causal: bool = False) -> Tensor:
         parts = self.query(asking), *self.key_value(answering).chunk(2, dim=-1)
@@ -34,10 +32,8 @@ class Block(nn.Module):
         super().__init__()
         self.own, self.across = Attention(width, heads), Attention(width, heads) if decodes else None
         self.feed = nn.Sequential(nn.Linear(width, 4 * width), nn.ReLU(), nn.Linear(4 * width, width))
-        self.norms, self.dropout = (
-            nn.ModuleList(nn.LayerNorm(width) for _ in range(2 + decodes)),
-            nn.Dropout(dropout),
-        )
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2 + decodes))
+        self.dropout = nn.Dropout(dropout)
 
     def forward(self, tokens: Tensor, memory: Tensor | None = None) -> Tensor:
         tokens = self.norms[0](

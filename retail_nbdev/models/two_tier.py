@@ -18,10 +18,8 @@ from .combination import Combination
 def by_tier(panel: Panel, active: Forecast, inert: Forecast, min_periods: int = 3) -> Forecast:
     """The first forecast for series that have sold in at least `min_periods` periods, and the second for the others."""
     is_active = (panel.demand > 0).sum(axis=1) >= min_periods
-    knots, mean = (
-        np.where(is_active[:, None, None], active.knots, inert.knots),
-        np.where(is_active[:, None], active.mean, inert.mean),
-    )
+    knots = np.where(is_active[:, None, None], active.knots, inert.knots)
+    mean = np.where(is_active[:, None], active.mean, inert.mean)
     flags = {
         flag: series & tier
         for part, tier in ((active, is_active), (inert, ~is_active))

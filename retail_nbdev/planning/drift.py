@@ -26,11 +26,9 @@ def drift_verdict(model: Forecaster, result: Backtest | None, unit: str) -> str:
     if result is None:
         return f"The model was fitted on sales up to {model.last_date}. There are none since, so drift cannot be judged."
     scores, places = result.scores(), pit(result.actual, result.predicted)
-    inside, chance, before = (
-        (np.abs(places - 0.5) < 0.4).mean(),
-        1 / np.sqrt(len(places)),
-        model.state.get("tested_wql"),
-    )
+    inside = (np.abs(places - 0.5) < 0.4).mean()
+    chance = 1 / np.sqrt(len(places))
+    before = model.state.get("tested_wql")
     signs = {
         "its ranges no longer hold what they should": not 0.65 - chance < inside < 0.93 + chance,
         "it is biased": abs(scores.bias) > 0.15 + 2 * chance * scores.wape,

@@ -64,11 +64,9 @@ class Policy:
 
 # %% ../../nbs/api/planning/orders.ipynb #ab2342e8
 def _level_for_fill_rate(at_arrival: Array, at_end: Array, fill_rate: float) -> Array:
-    low, high, allowed = (
-        np.zeros(at_end.shape[1]),
-        at_end.max(axis=0),
-        (1 - fill_rate) * (at_end - at_arrival).mean(axis=0),
-    )
+    low = np.zeros(at_end.shape[1])
+    high = at_end.max(axis=0)
+    allowed = (1 - fill_rate) * (at_end - at_arrival).mean(axis=0)
     for _ in range(24):
         middle = (low + high) / 2
         is_enough = ((at_end - middle).clip(min=0) - (at_arrival - middle).clip(min=0)).mean(
@@ -100,10 +98,8 @@ def stock_levels(forecast: Forecast, lead: Array, policy: Policy, seed: int = 0)
 def orders_for(forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int = 0) -> pd.DataFrame:
     """The rows of `orders.csv`, from a row of stock for each series."""
     lead = policy.lead_times(stock)
-    level, expected = (
-        stock_levels(forecast, lead, policy, seed),
-        forecast.mean.cumsum(axis=1)[np.arange(len(lead)), lead + policy.review - 1],
-    )
+    level = stock_levels(forecast, lead, policy, seed)
+    expected = forecast.mean.cumsum(axis=1)[np.arange(len(lead)), lead + policy.review - 1]
     lacking = (level - stock.on_hand - stock.on_order.fillna(0)).clip(lower=0)
     case = stock.case_size.mask(stock.case_size.isna() & forecast.is_count[:, 0], 1)
     order = (np.ceil(lacking / case - 1e-6).clip(lower=0) * case + 0.0).fillna(lacking)

@@ -62,10 +62,10 @@ def _holiday_factors(panel: Panel, horizon: int) -> Array:
         name: np.where(np.abs(d) <= reach, d, np.nan)
         for name, d in holiday_distances(panel.calendar, now + horizon).items()
     }
-    usual, every = (
-        Trailing(panel.demand, panel.observed & np.isnan(list(near.values()))[:, :now].all(axis=0), stride),
-        np.arange(panel.n_series)[:, None],
+    usual = Trailing(
+        panel.demand, panel.observed & np.isnan(list(near.values()))[:, :now].all(axis=0), stride
     )
+    every = np.arange(panel.n_series)[:, None]
     factors = np.ones((panel.n_series, horizon))
     for step in range(horizon * (freq != "M")):
         if close := {name: abs(d[now + step]) for name, d in near.items() if not np.isnan(d[now + step])}:
@@ -81,7 +81,8 @@ def _holiday_factors(panel: Panel, horizon: int) -> Array:
                 )
                 * panel.observed[:, before]
             )
-            sold, expected = (panel.demand[:, before] * (expected > 0)).sum(axis=1), expected.sum(axis=1)
+            sold = (panel.demand[:, before] * (expected > 0)).sum(axis=1)
+            expected = expected.sum(axis=1)
             prior = expected / 2 + 20 * panel.is_count
             factors[:, step] = divide(
                 sold + prior * divide(sold.sum(), expected.sum(), 1), expected + prior, 1
@@ -90,12 +91,10 @@ def _holiday_factors(panel: Panel, horizon: int) -> Array:
 
 
 def _level(panel: Panel, columns: list[str]) -> Array:
-    (_, _, window, _), year, now, every = (
-        WINDOWS[panel.calendar.freq],
-        panel.calendar.year,
-        panel.n_periods,
-        np.arange(panel.n_series),
-    )
+    _, _, window, _ = WINDOWS[panel.calendar.freq]
+    year = panel.calendar.year
+    now = panel.n_periods
+    every = np.arange(panel.n_series)
     ordinary = panel.observed.copy()
     for name in [name for name in columns if panel.known[name].labels is None]:
         ordinary &= np.abs(column_driver(panel.known[name].filled(now), window).dense()) < 0.08

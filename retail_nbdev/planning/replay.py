@@ -19,10 +19,8 @@ from ..training.trailing import Trailing
 def _levels(
     panel: Panel, result: Backtest, fold: int, cover: int, targets: Sequence[float]
 ) -> dict[str, Array]:
-    forecast, window = (
-        result.forecasts[fold].first_steps(cover),
-        {"D": 28, "W": 8, "M": 6}[panel.calendar.freq],
-    )
+    forecast = result.forecasts[fold].first_steps(cover)
+    window = {"D": 28, "W": 8, "M": 6}[panel.calendar.freq]
     mean, square = (
         np.nan_to_num(
             Trailing(values, panel.observed).mean(np.arange(panel.n_series), result.cutoffs[fold], window)
@@ -46,10 +44,8 @@ def replay_cycles(panel: Panel, result: Backtest, cover: int, targets: Sequence[
     whole = result.scored[..., :cover].all(axis=2)
     if not whole.any():
         return pd.DataFrame(columns=["service", "fill rate", "stock left"])
-    demand, folds = (
-        result.sales[..., :cover].sum(axis=2)[whole],
-        [_levels(panel, result, f, cover, targets) for f in range(len(result.cutoffs))],
-    )
+    demand = result.sales[..., :cover].sum(axis=2)[whole]
+    folds = [_levels(panel, result, f, cover, targets) for f in range(len(result.cutoffs))]
     tables = {}
     for name in folds[0]:
         left = np.stack([fold[name] for fold in folds], axis=1)[:, whole] - demand

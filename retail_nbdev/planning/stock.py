@@ -51,12 +51,14 @@ def replay(
         raise InputError(
             f"A lead time of {lead_time} leaves none of the {demand.shape[1]} periods to score. Replay more periods."
         )
-    on_hand, arrivals = levels[:, 0].astype(float), np.zeros((len(demand), demand.shape[1] + lead_time))
+    on_hand = levels[:, 0].astype(float)
+    arrivals = np.zeros((len(demand), demand.shape[1] + lead_time))
     left, lost = np.zeros((2, *demand.shape))
     for period, (level, wanted) in enumerate(zip(levels.T, demand.T)):
         arrivals[:, period + lead_time] = np.maximum(level - on_hand - arrivals[:, period:].sum(axis=1), 0)
         on_hand = on_hand + arrivals[:, period]
-        lost[:, period], on_hand = np.maximum(wanted - on_hand, 0), np.maximum(on_hand - wanted, 0)
+        lost[:, period] = np.maximum(wanted - on_hand, 0)
+        on_hand = np.maximum(on_hand - wanted, 0)
         left[:, period] = on_hand
     left, lost, demand = left[:, lead_time:], lost[:, lead_time:], demand[:, lead_time:]
     service = {"periods served": (lost == 0).mean(), "fill rate": 1 - ratio(lost.sum(), demand.sum())}

@@ -35,10 +35,8 @@ def draw_totals(panel: Panel, forecast: Forecast, by: Sequence[str], number: int
         group, names = pd.factorize(
             as_text(static_column(panel, column)) if column in by else pd.Series("all", panel.keys.index)
         )
-        together, rng = (
-            max(forecast.within.get(column, 0), forecast.dependence.series),
-            np.random.default_rng([seed, *pd.util.hash_array(panel.names[:1])]),
-        )
+        together = max(forecast.within.get(column, 0), forecast.dependence.series)
+        rng = np.random.default_rng([seed, *pd.util.hash_array(panel.names[:1])])
         shared = np.stack(
             [
                 np.random.default_rng([seed, key]).standard_normal((number, horizon), np.float32)

@@ -35,10 +35,8 @@ def find_peers() -> dict[str, tuple[str, str]]:
 
 # %% ../../nbs/api/reporting/contest.ipynb #bd1939f1
 def _write_task(panel: Panel, horizon: int, folder: Path) -> None:
-    now, step = (
-        panel.n_periods,
-        {"D": "D", "W": f"W-{panel.dates[0]:%a}".upper(), "M": "MS"}[panel.calendar.freq],
-    )
+    now = panel.n_periods
+    step = {"D": "D", "W": f"W-{panel.dates[0]:%a}".upper(), "M": "MS"}[panel.calendar.freq]
     known = {name: column for name, column in panel.known.items() if column.labels is None}
     static = [*(panel.keys if panel.keys.shape[1] > 1 else ()), *panel.static]
     history = tidy(panel)[["unique_id", "ds", "y", *static, *known]]
@@ -75,7 +73,8 @@ def compete(name: str, panel: Panel, horizon: int, cores: int | None = None) -> 
         )
     sold = tidy(panel.select(history.has_history))[["unique_id", "ds", "y"]]
     both = sold[sold.ds > history.dates[-1]].merge(made, how="left", on=["unique_id", "ds"])
-    sales, deciles = both.y.clip(lower=0).to_numpy(float), both[[f"q{q:g}" for q in DECILES]].to_numpy(float)
+    sales = both.y.clip(lower=0).to_numpy(float)
+    deciles = both[[f"q{q:g}" for q in DECILES]].to_numpy(float)
     wql = 2 * pinball(sales[:, None], deciles, DECILES).mean(axis=1).sum() / sales.sum()
     covered = np.mean((deciles[:, 0] <= sales) & (sales <= deciles[:, -1]))
     mean = both["mean"].to_numpy()

@@ -112,11 +112,9 @@ def _stamps(request: Request) -> list[Any]:
 
 def _join(outputs: Iterator[dict[str, Any]], decisions: Decisions, periods: pd.Index, folder: Path) -> None:
     draws: Draws = {}
-    used, counts, unstocked = (
-        np.zeros(0 if decisions.stock is None else len(decisions.stock.rows), bool),
-        Counter[str](),
-        [],
-    )
+    used = np.zeros(0 if decisions.stock is None else len(decisions.stock.rows), bool)
+    counts = Counter[str]()
+    unstocked = []
     for number, made in enumerate(outputs):
         for name, text in made["files"].items():
             with (folder / name).open("ab") as file:
@@ -224,10 +222,8 @@ def run_job(request: Request) -> Job:
         catalogue = replace(
             catalogue, sample=catalogue.sample.select(slice(None, None, 1 + catalogue.sample.n_series // 50))
         )
-    decisions, panel = (
-        _decisions(request, catalogue, request.horizon or (saved.horizon if saved else None)),
-        catalogue.sample,
-    )
+    decisions = _decisions(request, catalogue, request.horizon or (saved.horizon if saved else None))
+    panel = catalogue.sample
     log.info(
         f"Forecasting {count(decisions.horizon, panel.calendar.unit)} with {'the saved ' * bool(saved)}{model.name}"
     )

@@ -23,15 +23,28 @@ from .job import Job
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
 from .trial import tested_series
 
-# %% ../../nbs/api/reporting/sections.ipynb #ded88499
+# %% ../../nbs/api/reporting/sections.ipynb #961f31f4
+def _show_replay(job: Job, result: Backtest, cover: int) -> None:
+    target, unit = job.decisions.policy.target, job.panel.calendar.unit
+    targets = sorted({0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, target})
+    if (cycles := replay_cycles(job.panel.select(tested_series(job)), result, cover, targets)).empty:
+        return
+    method = (
+        f"Ordering for a service level of {target:.1%} was replayed on the sales that were held back, with stock for "
+        f"{count(cover, unit)}. Ours is the row of sample paths. The textbook rule is the mean plus z sigma root L."
+    )
+    rows = cycles.xs(target, level="target").reset_index()
+    display(paragraphs(method), table(rows, {"service": ".1%", "fill rate": ".1%"}))
+    figure = plot_service({"Lower and further right is better": cycles})
+    show(figure, "Service reached against stock held, for three policies")
+
+
 def orders_section(job: Job, result: Backtest | None) -> None:
     if job.decisions.stock is None:
         return
-    panel, policy, stock = (
-        job.panel,
-        job.decisions.policy,
-        match_stock(job.decisions.stock, job.panel.keys)[0],
-    )
+    panel = job.panel
+    policy = job.decisions.policy
+    stock = match_stock(job.decisions.stock, job.panel.keys)[0]
     orders = orders_for(job.forecast, stock, policy, job.model.seed)
     rows = pd.DataFrame(
         {
@@ -56,30 +69,10 @@ def orders_section(job: Job, result: Backtest | None) -> None:
                 len(missing) <= 10,
             )
         )
-    cover, targets = (
-        int(np.median(policy.lead_times(stock))) + policy.review,
-        sorted({0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, policy.target}),
-    )
-    if result is not None and len(
-        cycles := replay_cycles(panel.select(tested_series(job)), result, cover, targets)
-    ):
-        method = (
-            f"Ordering for a service level of {policy.target:.1%} was replayed on the sales that were "
-            f"held back, with stock for {count(cover, panel.calendar.unit)}. "
-        )
-        method += "Ours is the row of sample paths. The textbook rule is the mean plus z sigma root L."
-        display(
-            paragraphs(method),
-            table(
-                cycles.xs(policy.target, level="target").reset_index(), {"service": ".1%", "fill rate": ".1%"}
-            ),
-        )
-        show(
-            plot_service({"Lower and further right is better": cycles}),
-            "Service reached against stock held, for three policies",
-        )
+    if result is not None:
+        _show_replay(job, result, int(np.median(policy.lead_times(stock))) + policy.review)
 
-
+# %% ../../nbs/api/reporting/sections.ipynb #e2d19e78
 def scenario_section(job: Job) -> None:
     if (scenario := job.decisions.scenario) is None:
         return
@@ -94,10 +87,7 @@ def scenario_section(job: Job) -> None:
         "This is an association in the history, not an experiment. The band comes from the same draws of "
         "demand with and without the change, and leaves out doubt about the effect itself."
     )
-    display(
-        heading(f"What if: {scenario.name}"),
-        paragraphs(summary, caveat, *outcome.warnings),
-    )
+    display(heading(f"What if: {scenario.name}"), paragraphs(summary, caveat, *outcome.warnings))
     show(
         plot_outcome(outcome, f"{panel.target_name} a {panel.calendar.unit}"),
         "The total with and without the scenario, and the change",
@@ -125,14 +115,12 @@ def totals_section(job: Job) -> None:
             ),
         )
 
-# %% ../../nbs/api/reporting/sections.ipynb #00be0bcb
+# %% ../../nbs/api/reporting/sections.ipynb #c5dcbcbe
 def stockouts_section(job: Job) -> None:
     panel, recent = job.panel, slice(-job.panel.calendar.year, None)
     if panel.stockouts is not None:
-        lost, sold = (
-            (uncensored(panel).demand - panel.demand)[:, recent].sum(axis=1),
-            panel.demand[:, recent].sum(axis=1),
-        )
+        lost = (uncensored(panel).demand - panel.demand)[:, recent].sum(axis=1)
+        sold = panel.demand[:, recent].sum(axis=1)
         rows = pd.DataFrame(
             {
                 "Series": panel.labels,
@@ -168,15 +156,13 @@ def stockouts_section(job: Job) -> None:
             ),
         )
 
-
+# %% ../../nbs/api/reporting/sections.ipynb #f7f0b1a2
 def reasons_section(job: Job) -> None:
     if job.model.fits_each_series and not job.decisions.why:
         return
     panel, forecast, effects = job.panel, job.forecast, column_effects(job.model, job.panel, job.forecast)
-    why, top = (
-        split_forecast(panel, forecast, effects),
-        np.argsort(-forecast.mean.sum(axis=1), kind="stable")[:6],
-    )
+    why = split_forecast(panel, forecast, effects)
+    top = np.argsort(-forecast.mean.sum(axis=1), kind="stable")[:6]
     by_series = (
         why[["mean", *PARTS]]
         .groupby(np.arange(len(why)) // len(forecast.dates))

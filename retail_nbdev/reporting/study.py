@@ -89,10 +89,8 @@ class Study:
         from retail_nbdev.training.devices import find_device
 
         self.data, self.budget = text(data) or os.environ.get("RETAIL_DATA") or None, budget
-        self.seed, self.device = (
-            whole_number(seed, "The seed", 0),
-            find_device(one_of(device, DEVICES, "device")).type,
-        )
+        self.seed = whole_number(seed, "The seed", 0)
+        self.device = find_device(one_of(device, DEVICES, "device")).type
         self.folder, self.simulated = study_folder(name, self.data, budget, text(out)), self.data is None
         self._start, self._provenance = time.perf_counter(), _provenance(self.device)
         self.cache, self._workers = (

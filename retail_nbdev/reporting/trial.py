@@ -29,10 +29,8 @@ def backtests(job: Job) -> dict[str, Backtest]:
         ours = since_fit(job.model, panel)
     elif can_backtest(panel, cutoffs, horizon):
         log.info(f"Testing on the last {count(panel.n_periods - cutoffs[0], panel.calendar.unit)}, held back")
-        model, series = (
-            replace(job.model).fit(job.panel.until(cutoffs[0]), horizon),
-            np.arange(job.panel.n_series)[tested_series(job)],
-        )
+        model = replace(job.model).fit(job.panel.until(cutoffs[0]), horizon)
+        series = np.arange(job.panel.n_series)[tested_series(job)]
         ours = score_against(
             panel, cutoffs, [model.predict(job.panel.until(cutoff)).select(series) for cutoff in cutoffs]
         )

@@ -55,11 +55,9 @@ class History:
 
     def same_day_of_month(self, rows: Rows, months: int = 8) -> Array:
         """The mean on the target's day of the month, for paydays and monthly markets."""
-        dates, total, number = (
-            self.panel.calendar.dates(self.panel.n_periods + self.horizon),
-            np.zeros(1),
-            np.zeros(1),
-        )
+        dates = self.panel.calendar.dates(self.panel.n_periods + self.horizon)
+        total = np.zeros(1)
+        number = np.zeros(1)
         for back in range(1, months + 1):
             day = self.panel.calendar.positions(dates - pd.DateOffset(months=back))[rows.target]
             sales, seen = self.sales.totals(rows.series, np.where(day < rows.origin, day + 1, 0), 1)

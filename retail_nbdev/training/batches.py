@@ -23,10 +23,8 @@ class Strip:
     def __init__(self, values: Array, rows: Array, device: torch.device) -> None:
         values = np.nan_to_num(values.astype(np.float32), copy=False)
         padded = np.pad(values if values.ndim == 3 else values[..., None], ((0, 0), (1, 1), (0, 0)))
-        self.values, self.rows = (
-            torch.as_tensor(padded, device=device),
-            torch.as_tensor(rows, device=device).long(),
-        )
+        self.values = torch.as_tensor(padded, device=device)
+        self.rows = torch.as_tensor(rows, device=device).long()
 
     def cut(self, series: Tensor, periods: Tensor) -> Tensor:
         """Batch by periods by channels, from a batch of series and a batch by periods of positions."""
@@ -56,10 +54,8 @@ class Cutter(ABC):
     def __init__(self, panel: Panel, lookback: int, horizon: int, device: torch.device) -> None:
         self.device, self.every = device, np.arange(panel.n_series)
         self.sales = Strip(np.stack([panel.demand, panel.observed], axis=-1), self.every, device)
-        self.back, self.steps = (
-            torch.arange(-lookback, 0, device=device),
-            torch.arange(horizon, device=device),
-        )
+        self.back = torch.arange(-lookback, 0, device=device)
+        self.steps = torch.arange(horizon, device=device)
 
     @abstractmethod
     def _batch(self, series: Tensor, origin: Tensor, past: Tensor, target: Tensor, counts: Tensor) -> Batch:
@@ -129,7 +125,8 @@ def sampler(
     start, length = (
         torch.as_tensor(part, device=cutter.device) for part in _spans(windows, len(cutter.steps), origins)
     )
-    (series, origin), factor = cutter.positions(windows), torch.as_tensor(weights, device=cutter.device)
+    series, origin = cutter.positions(windows)
+    factor = torch.as_tensor(weights, device=cutter.device)
 
     def draw(number: int) -> Iterator[Batch]:
         for done in range(0, number, 8):

@@ -16,12 +16,7 @@ from ..data.panel import group_sums
 from .anchors import Anchors, History
 from .drivers import drivers_of
 from .guesses import Named, group_guesses, own_guesses, planned_guesses, pooled_guesses
-from retail_nbdev.training.inputs import (
-    known_column,
-    relative_change,
-    static_codes,
-    static_numbers,
-)
+from .inputs import known_column, relative_change, static_codes, static_numbers
 from .rows import Rows
 from .sharing import smoother_of
 from .trailing import Trailing, divide
@@ -68,7 +63,9 @@ def _known_traits(
     history: History, rows: Rows, name: str, driver: Covariate, groups: dict[str, Array]
 ) -> Named:
     (short, medium, _, _), row, x = history.windows, driver.rows[rows.series], driver.values
-    value, trailing, source = x[row, rows.target], Trailing(x, np.ones(x.shape, bool)), history.source(rows)
+    value = x[row, rows.target]
+    trailing = Trailing(x, np.ones(x.shape, bool))
+    source = history.source(rows)
     yield f"{name}: planned", value
     yield f"{name}: the period before", x[row, rows.target - 1]
     yield f"{name}: leading up", trailing.mean(row, rows.target, short)

@@ -74,10 +74,8 @@ def group_guesses(history: History, rows: Rows, groups: dict[str, Array]) -> Nam
 def pooled_guesses(history: History, rows: Rows, groups: list[Array]) -> Named:
     panel, source = history.panel, history.source(rows)
     quarter, windows = panel.calendar.year // 4, history.windows[:3]
-    guesses, stops = (
-        np.full((len(windows), len(source)), np.nan, np.float32),
-        rows.origin // quarter * quarter,
-    )
+    guesses = np.full((len(windows), len(source)), np.nan, np.float32)
+    stops = rows.origin // quarter * quarter
     year_ago = history.year_ago[: panel.n_periods]
     for stop in np.unique(stops[(source >= 0) & (source < stops)]):
         chosen, cleaned = (stops == stop) & (source >= 0), pooled_history(panel, groups, stop)

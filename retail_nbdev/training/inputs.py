@@ -79,7 +79,7 @@ def _collinear(first: Covariate, second: Covariate) -> bool:
     )
     return bool(a.std() > 0 and b.std() > 0 and abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-6)
 
-# %% ../../nbs/api/training/inputs.ipynb #f19d159c
+# %% ../../nbs/api/training/inputs.ipynb #255e2ef6
 def _column(name: str, *places: Any) -> Any:
     for place in places:
         if name in place:
@@ -128,7 +128,7 @@ def fit_inputs(panel: Panel) -> dict[str, Any]:
         "country": panel.calendar.country,
     }
 
-
+# %% ../../nbs/api/training/inputs.ipynb #5bf30486
 def static_codes(panel: Panel, name: str, labels: list[str]) -> Array:
     """Each series' code in a key or static column."""
     return pd.Index(labels).get_indexer(as_text(static_column(panel, name))) + 1

@@ -57,7 +57,8 @@ class StepDecoder(nn.Module):
 
     def __init__(self, summary: int, sizes: Sizes, head: Head, width: int = 96, dropout: float = 0.0) -> None:
         super().__init__()
-        self.window, self.step = nn.Linear(summary, width), nn.Linear(sizes.ahead, width, bias=False)
+        self.window = nn.Linear(summary, width)
+        self.step = nn.Linear(sizes.ahead, width, bias=False)
         self.parts = [head.size, sizes.anchors, 1]
         last = nn.Linear(width, sum(self.parts))
         for parameter in last.parameters():

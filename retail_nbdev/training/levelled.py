@@ -155,7 +155,8 @@ class LevelCutter(PlanCutter):
         self.last_year = Strip(_last_year(anchors, length), self.every, device)
         self.weekdays = None
         if panel.calendar.freq == "D":
-            days, origins = Trailing(panel.demand, panel.observed, stride=7), np.arange(panel.n_periods + 7)
+            days = Trailing(panel.demand, panel.observed, stride=7)
+            origins = np.arange(panel.n_periods + 7)
             self.weekdays = Strip(
                 np.stack(days.totals(self.every[:, None], origins, 12), axis=-1), self.every, device
             )
@@ -171,7 +172,8 @@ class LevelCutter(PlanCutter):
     def _batch(self, series: Tensor, origin: Tensor, past: Tensor, target: Tensor, counts: Tensor) -> Batch:
         state, periods = self.by_origin.cut(series, origin)[:, 0], origin + self.steps
         scale, width, growth, means = state[:, :1], state[:, 1:2], state[:, 2:3], state[:, None, 3:7]
-        unit, weekday = torch.where(scale > 0, scale, 1), self._weekday_factor(series, origin)
+        unit = torch.where(scale > 0, scale, 1)
+        weekday = self._weekday_factor(series, origin)
         then, reach = self.last_year.cut(series, periods).split([2, 1], dim=-1)
         exists = (then >= 0) & (reach < origin[..., None])
         seasonal = torch.where(exists, then * (growth / unit)[..., None], 1).clamp(max=30)

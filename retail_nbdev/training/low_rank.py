@@ -27,7 +27,8 @@ def _shapes(panel: Panel, periods: slice) -> tuple[Array, Array, Array]:
 def pooled_history(panel: Panel, groups: list[Array], stop: int) -> Array:
     """Series by time, cleaned with the two years before `stop`; NaN outside those."""
     periods = slice(max(stop - 2 * panel.calendar.year - 4, 0), stop)
-    (shapes, seen, mean), cleaned = _shapes(panel, periods), np.full(panel.sales.shape, np.nan, np.float32)
+    shapes, seen, mean = _shapes(panel, periods)
+    cleaned = np.full(panel.sales.shape, np.nan, np.float32)
     weight = divide(1, np.sqrt((shapes**2).mean(axis=1, keepdims=True)) + 0.1)
 
     def of_others(group: Array) -> Array:

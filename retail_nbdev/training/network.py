@@ -180,10 +180,8 @@ class NetworkForecaster(Forecaster):
         return self._fit_with(panel, horizon, lambda panel: self._fit_windows(panel, training, validation))
 
     def _fit_windows(self, panel: Panel, training: Windows, validation: Windows) -> State:
-        device, seen = (
-            find_device(self.device),
-            seen_by(panel, training, self.horizon) if len(training) else panel,
-        )
+        device = find_device(self.device)
+        seen = seen_by(panel, training, self.horizon) if len(training) else panel
         state: State = self._inputs(seen) | {"lookback": self._lookback(panel), "curves": {}, "stretch": 1.0}
         cutter = self._cutter(panel, state, device)
         example = next(cutter.in_order(Windows(np.zeros(1, int), np.ones(1, int))))

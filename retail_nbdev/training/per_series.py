@@ -103,10 +103,8 @@ class PerSeriesForecaster(Forecaster):
 
     def _each(self, panel: Panel, inputs: State, fits: dict[str, Any]) -> Iterator[OneSeries]:
         now, length = panel.n_periods, panel.n_periods + self.horizon
-        columns, dates = (
-            regressor_columns(panel, inputs, length) if self.uses_regressors else {},
-            panel.calendar.dates(length),
-        )
+        columns = regressor_columns(panel, inputs, length) if self.uses_regressors else {}
+        dates = panel.calendar.dates(length)
         earliest = now - (self.history or {"D": 728, "W": 260, "M": 240}[panel.calendar.freq])
         for number, (name, key) in enumerate(zip(panel.names, series_hashes(panel))):
             first = max(earliest, int(panel.observed[number].argmax()))

@@ -56,7 +56,8 @@ def replay_rule(rule: Rule, panel: Panel, horizon: int) -> State:
     point, actual, width = rule(origins, steps), panel.demand[:, target], _widths(rule, panel)[:, origins]
     usable = panel.observed[:, target] & (origins + steps < panel.n_periods) & ~np.isnan(point) & (width > 0)
     errors, width = np.where(usable, actual - point, 0), width * usable
-    sizes, seen = np.minimum(divide(np.abs(errors), width, 0), 10).sum(axis=(0, 1)), usable.sum(axis=(0, 1))
+    sizes = np.minimum(divide(np.abs(errors), width, 0), 10).sum(axis=(0, 1))
+    seen = usable.sum(axis=(0, 1))
     growth = (sizes + 3 * (steps + 1) ** 0.25) / (seen + 3)
     last = max(int((seen > 0).sum()), 1)
     growth[last:] = growth[last - 1] * np.sqrt((steps[last:] + 1) / last)
@@ -82,7 +83,9 @@ class RuleForecaster(Forecaster):
         return self.state | replay_rule(self._rule(panel), panel, self.horizon)
 
     def _predict(self, panel: Panel) -> Forecast:
-        own, now, steps = self._rule(panel), np.array([panel.n_periods]), np.arange(self.horizon)
+        own = self._rule(panel)
+        now = np.array([panel.n_periods])
+        steps = np.arange(self.horizon)
         rule = _with_fallback(own, panel)
         point, width = np.nan_to_num(rule(now, steps)), _widths(rule, panel)[:, now] * self.state["growth"]
         flags = {

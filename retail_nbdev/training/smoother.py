@@ -95,7 +95,8 @@ class Smoother:
 
     def _run(self, grid: _Grid, sales: Array, observed: Array) -> None:
         age, number, evidence, missed, mean = np.zeros((5, sales.shape[1]), np.float32)
-        weights, responses = grid.weights(evidence), _Responses(self.drivers, sales.shape[1])
+        weights = grid.weights(evidence)
+        responses = _Responses(self.drivers, sales.shape[1])
         for period, (y, seen) in enumerate(zip(sales, observed)):
             place, lift = period % grid.season, np.float32(1)
             expected = (weights * np.maximum(grid.level + grid.drift, 0) * grid.factors[place]).sum(axis=0)

@@ -79,10 +79,8 @@ class SparseCutter(PlanCutter):
 
     def _batch(self, series: Tensor, origin: Tensor, past: Tensor, target: Tensor, counts: Tensor) -> Batch:
         age, silence, sold = self.life.cut(series, origin - 1).unbind(-1)
-        pools, lifetime = (
-            [pool.cut(series, origin + self.back) for pool in self.pools],
-            sold / age.clamp(min=1),
-        )
+        pools = [pool.cut(series, origin + self.back) for pool in self.pools]
+        lifetime = sold / age.clamp(min=1)
         anchors = self._anchors(past, lifetime, pools)
         level = anchors[:, 0, 1:3].mean(1, keepdim=True) + 0.02
         guesses = (anchors / level[..., None]).clamp(max=4)  # a busy group must not swamp a quiet member

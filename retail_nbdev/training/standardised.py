@@ -76,11 +76,9 @@ class StandardCutter(Cutter):
         self.first_static = len(inputs["described"]) - len(inputs["static"])
 
     def _batch(self, series: Tensor, origin: Tensor, past: Tensor, target: Tensor, counts: Tensor) -> Batch:
-        (sales, seen), traits, one = (
-            past.split(1, dim=-1),
-            self.traits[series],
-            torch.ones_like(origin).float(),
-        )
+        sales, seen = past.split(1, dim=-1)
+        traits = self.traits[series]
+        one = torch.ones_like(origin).float()
         static = traits[:, None, self.first_static :].expand(-1, past.shape[1], -1)
         varying = [strip.cut(series, origin + self.back) for strip in self.strips]
         past = torch.cat([(sales - self.mean) / self.sd * seen, seen, *varying, static], dim=-1)
