@@ -39,7 +39,7 @@ def _expected(panel: Panel, demand: Array, columns: list[Array]) -> Array:
         mean *= _share(sold, expected, 0.05)
     return mean * size
 
-# %% ../../nbs/api/core/censoring.ipynb #e428ab4b
+# %% ../../nbs/api/core/censoring.ipynb #96a46e74
 def _draws(panel: Panel, demand: Array, mean: Array, marked: Array, chance: Array) -> Array:
     from scipy.special import gammaincc, gammainccinv
 
@@ -56,14 +56,8 @@ def _draws(panel: Panel, demand: Array, mean: Array, marked: Array, chance: Arra
 
 
 def _standardised(values: Array, seen: Array) -> Array:
-    values = (
-        np.nan_to_num(
-            values
-            - np.nansum(values * seen, axis=1, keepdims=True)
-            / np.maximum((seen & ~np.isnan(values)).sum(axis=1, keepdims=True), 1)
-        )
-        * seen
-    )
+    number = np.maximum((seen & ~np.isnan(values)).sum(axis=1, keepdims=True), 1)
+    values = np.nan_to_num(values - np.nansum(values * seen, axis=1, keepdims=True) / number) * seen
     return values / (values.std(axis=1, keepdims=True) + 1e-4 * np.abs(values).max() + 1e-20)
 
 

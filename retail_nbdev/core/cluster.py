@@ -111,15 +111,13 @@ def use_cluster(scheduler: Any) -> Iterator[None]:
             stack.callback(_clients.pop)
         yield
 
-# %% ../../nbs/api/core/cluster.ipynb #c83f09d5
+# %% ../../nbs/api/core/cluster.ipynb #44dc265e
 def _guarded(ours: str, packed: bytes) -> Any:
     import cloudpickle
 
     if release() != ours:
         raise _refuse(release(), ours)
-    function, arguments = cloudpickle.loads(
-        packed
-    )  # opaque to Dask, which would search the arguments for tasks
+    function, arguments = cloudpickle.loads(packed)  # unpacked, Dask would search them for tasks
     with _one_at_a_time:
         return function(*arguments)
 

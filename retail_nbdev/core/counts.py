@@ -12,16 +12,15 @@ from scipy.special import betainc, ndtri
 from .distribution import LEVELS, SCORES
 from ..data.calendar import Array
 
-# %% ../../nbs/api/core/counts.ipynb #b34a0bd3
+# %% ../../nbs/api/core/counts.ipynb #4a47e165
 def count_knots(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
     """Cells by levels, from `cdf(counts, cells)` and the mean and spread of each cell."""
     cell, level = np.divmod(np.arange(mean.size * len(LEVELS)), len(LEVELS))
     every = np.arange(mean.size)
     first, second = (cdf(np.full(mean.size, float(k)), every)[cell] for k in (0, 1))
     wanted = LEVELS[level]
-    low = np.zeros(
-        len(cell)
-    )  # at `low` the level is not reached, and at `high` it is, by Cantelli's inequality
+    # At `low` the level is not reached, and at `high` it is, by Cantelli's inequality.
+    low = np.zeros(len(cell))
     high = np.where(second >= wanted, 1, np.ceil(mean[cell] + sd[cell] * np.sqrt(wanted / (1 - wanted))) + 1)
     below, above = first, np.where(second >= wanted, second, 1)
     while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-4 * high))):

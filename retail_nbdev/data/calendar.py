@@ -16,7 +16,7 @@ from .messages import InputError
 Array = NDArray[Any]
 UNITS = {"D": "day", "W": "week", "M": "month"}
 
-# %% ../../nbs/api/data/calendar.ipynb #0813b2ba
+# %% ../../nbs/api/data/calendar.ipynb #d4848e98
 @dataclass(frozen=True)
 class Calendar:
     """Consecutive days (`D`), weeks (`W`) or months (`M`) from `start`, with a country's holidays."""
@@ -39,6 +39,11 @@ class Calendar:
     @property
     def year(self) -> int:
         return {"D": 364, "W": 52, "M": 12}[self.freq]
+
+    @property
+    def recent(self) -> int:
+        """Periods in "lately": long enough to average out the noise, and short enough to be current."""
+        return {"D": 28, "W": 8, "M": 6}[self.freq]
 
     def dates(self, stop: int, start: int = 0) -> pd.DatetimeIndex:
         """The dates of positions `start` up to, but not including, `stop`."""

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['BLANKS', 'as_word', 'distinct_values', 'distinct_words', 'where', 'is_blank', 'typical_words']
 
-# %% ../../nbs/api/data/cells.ipynb #6893df41
+# %% ../../nbs/api/data/cells.ipynb #82f362e5
 from collections.abc import Callable
 from datetime import datetime
 from typing import Any
@@ -13,47 +13,9 @@ import pandas as pd
 
 from .calendar import Array
 
-BLANKS = {
-    *(
-        "",
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "nan",
-        "nat",
-        "null",
-        "nil",
-        "none",
-        "missing",
-        "<na>",
-        "(na)",
-        "(null)",
-        "(blank)",
-        "(s)",
-    ),
-    *(
-        "-",
-        "--",
-        "---",
-        "–",
-        "—",
-        "?",
-        ".",
-        "..",
-        "\\n",
-        "k.a.",
-        "n/d",
-        "#n/a",
-        "#na",
-        "#nv",
-        "#value!",
-        "#div/0!",
-        "#ref!",
-        "#num!",
-        "#null!",
-    ),
-}
+_MARKS = "na n/a n.a. n.a nan nat null nil none missing <na> (na) (null) (blank) (s) k.a. n/d \\n"
+_SPREADSHEET_ERRORS = "#n/a #na #nv #value! #div/0! #ref! #num! #null!"
+BLANKS = {"", *f"- -- --- – — ? . .. {_MARKS} {_SPREADSHEET_ERRORS}".split()}
 _SPACES = " \t\r\n\xa0\u202f\u200b\u200e\u200f\ufeff"
 
 # %% ../../nbs/api/data/cells.ipynb #5d39edf8

@@ -62,7 +62,7 @@ def _ragged(data: bytes, mark: str, name: str, limits: Limits) -> pd.DataFrame:
     limits.check("cells", 10 * width * len(rows), f"{name} has rows of very different lengths", "Mend them")
     return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object).astype("category")
 
-# %% ../../nbs/api/data/delimited.ipynb #5ffd6fd1
+# %% ../../nbs/api/data/delimited.ipynb #88ab1046
 def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
     for _, column in cells.items():
         texts = column.cat.categories.astype("string")
@@ -77,10 +77,8 @@ def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
 
 def split_cells(data: bytes, name: str, limits: Limits) -> tuple[pd.DataFrame, str]:
     """All the cells of UTF-8 text, header and titles included, and the separator."""
-    if data[-99:].removeprefix(data[-99:].rstrip(b"\r\n\x1a\0")) not in (
-        b"\n",
-        b"\r\n",
-    ):  # or a large file is copied
+    ending = data[-99:].removeprefix(data[-99:].rstrip(b"\r\n\x1a\0"))
+    if ending not in (b"\n", b"\r\n"):  # mending it copies the whole file
         data = data.rstrip(b"\r\n\x1a\0") + b"\n"
     start = data[: 2**21].decode(errors="ignore")
     mark = _separator(start)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Source', 'source_path', 'read_table']
 
-# %% ../../nbs/api/data/files.ipynb #f17a2a92
+# %% ../../nbs/api/data/files.ipynb #1aeae43a
 import io
 from collections import Counter
 from pathlib import Path
@@ -18,13 +18,13 @@ from .delimited import split_cells
 from .headers import under_header
 from .limits import Limits
 from .messages import InputError, one_of, quoted
-from .packing import ZIP, read_bytes
+from .packing import ZIP, check_size, read_bytes
 from .table import Table
 from .workbooks import sheet_cells
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
-# %% ../../nbs/api/data/files.ipynb #ae811bcb
+# %% ../../nbs/api/data/files.ipynb #3f0e45c3
 def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
     from pyarrow import parquet
 
@@ -34,7 +34,7 @@ def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
             about.num_rows * about.num_columns * 4,
             sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)),
         ]
-        limits.check("bytes when unpacked", max(sizes), name, "Split it into a folder of Parquet files")
+        check_size(max(sizes), name, limits)
         texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
         table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()  # each name is held once
         table.validate(full=True)

@@ -47,7 +47,7 @@ def _find_header(top: list[list[str]]) -> tuple[int, bool]:
         return header, True
     return body, _names_periods(top[body])
 
-# %% ../../nbs/api/data/headers.ipynb #4104edff
+# %% ../../nbs/api/data/headers.ipynb #a35c20c5
 def _keeps_unnamed(column: pd.Series, is_beyond: bool, name: str) -> bool:
     words = column.astype(object).map(as_word)
     if is_beyond and 0 < (words != "").mean() < 0.9:
@@ -67,22 +67,16 @@ def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str
         raise InputError(f"{name} has nothing in its first rows. Move the table to the top.")
     first, has_header = _find_header(top)
     names = [re.sub(r"\s+", " ", word) * has_header for word in top[first]]
-    if (
-        has_header and first and sum(map(is_date, names[:40])) > 2
-    ):  # over dates, the first names may be a row higher
+    if has_header and first and sum(map(is_date, names[:40])) > 2:
+        # Over dates, the first names may be a row higher.
         names = [word or above for word, above in zip(names, top[first - 1])]
     names = ["" if re.fullmatch(r"Unnamed: \d+", word) else word for word in names]
     rows = cells.iloc[first + has_header :]
     last = max((p for p, word in enumerate(names) if word), default=-1)
-    kept = (
-        [
-            p
-            for p, word in enumerate(names)
-            if word or _keeps_unnamed(rows.iloc[:, p], p > last, name * has_header or name)
-        ]
-        if has_header
-        else [p for p in range(len(names)) if any(row[p] for row in top[first:])]
-    )
+    if has_header:
+        kept = [p for p, word in enumerate(names) if word or _keeps_unnamed(rows.iloc[:, p], p > last, name)]
+    else:
+        kept = [p for p in range(len(names)) if any(row[p] for row in top[first:])]
     names = [names[place] or f"column {place + 1}" for place in kept]
     if has_header and kept and kept[-1] > last >= 0:
         raise InputError(

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['COUNTED', 'find_time', 'find_target', 'combine', 'find_ids']
 
-# %% ../../nbs/api/data/layout.ipynb #9af533d3
+# %% ../../nbs/api/data/layout.ipynb #045e76f3
 import re
 from collections.abc import Sequence
 from itertools import combinations
@@ -15,11 +15,11 @@ from .calendar import Array
 from .cells import distinct_values, typical_words
 from .dates import looks_like_dates
 from .messages import InputError, quoted
-from .numbers import number_share
+from .numbers import is_yes_or_no, number_share
 from .table import Table
 from .words import CODE, ID, MEASURE, RECORD, TARGET, TIME, YEAR, is_amount, says
 
-# %% ../../nbs/api/data/layout.ipynb #c70a7221
+# %% ../../nbs/api/data/layout.ipynb #5219734d
 def _the_one(table: Table, found: list[str], role: str, flag: str) -> str:
     if not found:
         raise InputError(
@@ -65,7 +65,8 @@ def find_target(table: Table, taken: Sequence[str], time: str) -> str:
     free = [column for column in table.rows if column not in taken]
     if "y" in free:
         return "y"
-    free = [column for column in free if not says(column, f"{MEASURE} {CODE}")]
+    free = [c for c in free if not says(c, f"{MEASURE} {CODE}") and not is_yes_or_no(table.rows[c])]
+    free = [column for column in free if not (says(column, "sold") and says(column, "out"))]
     named = [column for column in free if says(column, TARGET)]
     numeric = [column for column in named or free if number_share(table.rows[column]) > 0.5]
     if named:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['log', 'InputError', 'count', 'quoted', 'whole_number', 'one_of', 'show_progress', 'progress']
 
-# %% ../../nbs/api/data/messages.ipynb #24da6a00
+# %% ../../nbs/api/data/messages.ipynb #ac42279a
 import logging
 import sys
 import time
@@ -14,9 +14,8 @@ from typing import Any, TypeVar
 
 _Item = TypeVar("_Item")
 log = logging.getLogger("retail_nbdev")
-warnings.filterwarnings(
-    "ignore", "IProgress not found"
-)  # in a kernel, Prophet and Optuna look for widgets that we never use
+# In a kernel, Prophet and Optuna look for widgets that we never use.
+warnings.filterwarnings("ignore", "IProgress not found")
 
 # %% ../../nbs/api/data/messages.ipynb #5b533945
 class InputError(ValueError):

@@ -34,7 +34,7 @@ def join_keys(keys: pd.DataFrame, between: str = " / ") -> Array:
         first = first + between + other
     return first
 
-# %% ../../nbs/api/data/panel.ipynb #69e93d42
+# %% ../../nbs/api/data/panel.ipynb #ed1a48dd
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Sales of many series on one calendar, with their covariates. `read_sales` makes one."""
@@ -51,9 +51,7 @@ class Panel:
     notes: tuple[str, ...] = ()
     simulated: bool = False
     stockouts: Array | None = None  # series by time: where sales are only a floor of demand
-    partial: dict[int, Array] = field(
-        default_factory=dict
-    )  # the sales of periods that the file covers in part
+    partial: dict[int, Array] = field(default_factory=dict)  # the sales of partly covered periods
     limits: Limits = Limits()
     is_sample: bool = False  # of a catalogue that has more series
 

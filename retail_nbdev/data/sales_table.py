@@ -55,7 +55,7 @@ def column_names(names: str | Sequence[str] | None, columns: Sequence[str]) -> l
         names = [names] if names in columns else [name for name in names.split(",") if name.strip()]
     return list(dict.fromkeys(names or ()))
 
-# %% ../../nbs/api/data/sales_table.ipynb #367f2644
+# %% ../../nbs/api/data/sales_table.ipynb #2cfb61a8
 def _with_time(table: Table, time: str | None, taken: list[str]) -> tuple[Table, str]:
     parts = [table.column(name, "--time") for name in column_names(time, list(table.rows))]
     if (
@@ -79,12 +79,8 @@ def _long(
         names = table.rows[naming][
             ~table.rows.index.duplicated() & table.rows[target].notna().groupby(level=0).transform("any")
         ]
-        if (
-            id is None
-            and (
-                twice := names.duplicated() if naming else pd.Series(np.arange(len(names)) > 0, names.index)
-            ).any()
-        ):
+        twice = names.duplicated() if naming else pd.Series(np.arange(len(names)) > 0, names.index)
+        if id is None and twice.any():
             raise InputError(
                 f"{table.name}: row {twice.idxmax()} has the same name as a row above it. Keep one table "
                 "on the sheet, or pass --id to sum them."
@@ -110,7 +106,7 @@ def _stamps(table: Table, time: str) -> pd.Series | None:
             return table.rows[name]
     return None
 
-# %% ../../nbs/api/data/sales_table.ipynb #5a5f9c33
+# %% ../../nbs/api/data/sales_table.ipynb #956ab60d
 @dataclass(frozen=True, eq=False)
 class SalesTable:
     table: Table
@@ -133,13 +129,8 @@ def shape_sales(
     """`others` are columns that have another role."""
     table, ids, time, target = _long(without_footnotes(table), id, time, target)
     table, taken = without_undated(table, time), [*(ids or []), *others, time]
-    target = (
-        COUNTED
-        if target == COUNTED
-        else table.column(target, "--target")
-        if target
-        else find_target(table, taken, time)
-    )
+    if target != COUNTED:
+        target = table.column(target, "--target") if target else find_target(table, taken, time)
     if target not in table.rows:
         table = table.having(
             table.rows.assign(**{target: 1.0}),

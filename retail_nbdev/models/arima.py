@@ -64,7 +64,7 @@ def _changes(panel: Panel) -> tuple[Array, Array]:
     unit = np.nan_to_num(sales).max(axis=1)
     return np.diff(sales, axis=1) / np.where(unit > 0, unit, 1)[:, None], unit
 
-# %% ../../nbs/api/models/arima.ipynb #87d9dd07
+# %% ../../nbs/api/models/arima.ipynb #dd253e91
 @dataclass(kw_only=True, eq=False)
 class Arima(Forecaster):
     """ARIMA(1,1,1) with parameters for each series, or `pooled` over all of them."""
@@ -88,9 +88,7 @@ class Arima(Forecaster):
         }
 
     def _predict(self, panel: Panel) -> Forecast:
-        position = pd.Index(self.state["own"]).get_indexer(
-            series_hashes(panel)
-        )  # -1 picks the pooled parameters
+        position = pd.Index(self.state["own"]).get_indexer(series_hashes(panel))  # -1 is the pooled fit
         (phi, theta), (changes, unit) = self.state["parameters"][:, position], _changes(panel)
         fit = kalman_filter(changes, phi, theta)
         sums = np.cumsum(phi[:, None] ** np.arange(self.horizon, dtype=np.float32), axis=1)
@@ -98,9 +96,8 @@ class Arima(Forecaster):
         mean = last[:, None] + (fit.next_change * unit)[:, None] * sums
         lasting = 1 + (phi + theta)[:, None] * np.pad(sums[:, :-1], ((0, 0), (1, 0)))
         spread = np.cumsum(lasting**2, axis=1) + (fit.next_spread - 1)[:, None] * sums**2
-        variance = np.where(
-            (~np.isnan(changes)).sum(axis=1) < 2, 0.1, fit.variance
-        )  # too few changes to know their size
+        too_few_changes = (~np.isnan(changes)).sum(axis=1) < 2
+        variance = np.where(too_few_changes, 0.1, fit.variance)
         return forecast_for(
             panel, normal_knots(mean, np.sqrt(variance[:, None] * spread) * unit[:, None]), mean
         )

@@ -51,7 +51,7 @@ class _Core(nn.Module):
         noise, kl = self.posterior(torch.cat([window[..., 0], traits], dim=-1))
         return self.second(self.first(window, noise), noise)[:, -1], kl.mean()
 
-# %% ../../nbs/api/models/barnn.ipynb #b9074fa0
+# %% ../../nbs/api/models/barnn.ipynb #4ff84f3e
 class _PaperCutter(Cutter):
     def __init__(self, panel: Panel, state: State, device: torch.device) -> None:
         super().__init__(panel, state["lookback"], 1, device)
@@ -79,9 +79,8 @@ class _PaperCutter(Cutter):
 class PaperNetwork(Network):
     def __init__(self, sizes: Sizes, hidden: int, noise: str) -> None:
         super().__init__()
-        self.embeddings = nn.ModuleList(
-            nn.Embedding(labels + 1, 32 + 1) for labels in sizes.labels
-        )  # the last is the dispersion's
+        # The last entry of an embedding is the dispersion's.
+        self.embeddings = nn.ModuleList(nn.Embedding(labels + 1, 32 + 1) for labels in sizes.labels)
         for table in self.embeddings.parameters():
             nn.init.normal_(table, std=0.02)
         self.core = _Core(sizes, 1 + 32 * len(sizes.labels), hidden, noise)
@@ -131,7 +130,7 @@ class DirectNetwork(Network):
         raw, centre, kl = self._run(batch)
         return weighted_mean(self.head.loss(raw, centre, batch), batch) + _KL_WEIGHT * kl
 
-# %% ../../nbs/api/models/barnn.ipynb #d96f3352
+# %% ../../nbs/api/models/barnn.ipynb #aa2394b1
 class _Rolled(NamedTuple):
     """Each is paths by series by steps."""
 
@@ -155,9 +154,7 @@ def _roll(model: "Barnn", panel: Panel, number: int, steps: int, seed: int) -> _
                 with seeded(weights_seed, find_device(model.device)):
                     parts.append(to_numpy(torch.cat(network.next_count(batch), dim=1)))
             mean, dispersion = np.concatenate(parts).T
-            mean = np.minimum(
-                mean, 10 * (1 + panel.sales.max(axis=1))
-            )  # a path must not feed on itself without bound
+            mean = np.minimum(mean, 10 * (1 + panel.sales.max(axis=1)))  # or a path feeds on itself
             draw = rng.poisson(rng.gamma(dispersion, mean / dispersion)).astype(np.float32)
             for array, values in zip(rolled, (mean, dispersion, draw)):
                 array[path, :, step] = values

@@ -14,7 +14,7 @@ from ..data.messages import whole_number
 from ..data.panel import Panel
 from ..training.rules import Rule, RuleForecaster, flat, recent_mean
 
-# %% ../../nbs/api/models/baselines.ipynb #87d9dd07
+# %% ../../nbs/api/models/baselines.ipynb #1d86c78e
 @dataclass(kw_only=True, eq=False)
 class Naive(RuleForecaster):
     """The last observed value."""
@@ -33,7 +33,7 @@ class MovingAverage(RuleForecaster):
     window: int | None = None
 
     def _rule(self, panel: Panel) -> Rule:
-        window = {"D": 28, "W": 8, "M": 6}[panel.calendar.freq] if self.window is None else self.window
+        window = panel.calendar.recent if self.window is None else self.window
         return flat(recent_mean(panel, whole_number(window, "The window")))
 
 # %% ../../nbs/api/models/baselines.ipynb #b51346c1

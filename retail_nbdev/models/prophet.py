@@ -38,7 +38,7 @@ def _numpy_seeded(seed: int) -> Iterator[None]:
     finally:
         np.random.set_state(before)  # noqa: NPY002
 
-# %% ../../nbs/api/models/prophet.ipynb #5acffbe4
+# %% ../../nbs/api/models/prophet.ipynb #27cb7382
 def _holidays(series: OneSeries) -> pd.DataFrame | None:
     table = series.regressors.filter(regex=f"^{HOLIDAY}")
     period, column = np.nonzero(table.to_numpy())
@@ -58,12 +58,10 @@ def _frame(series: OneSeries, names: list[str]) -> pd.DataFrame:
 def _restored(series: OneSeries) -> Any:
     model = model_from_dict(json.loads(series.fitted["model"]))
     if model.holidays is not None:
-        model.holidays = pd.concat(
-            [model.holidays, _holidays(series)]
-        ).drop_duplicates()  # those of later years too
+        model.holidays = pd.concat([model.holidays, _holidays(series)]).drop_duplicates()  # later years too
     return model
 
-# %% ../../nbs/api/models/prophet.ipynb #87d9dd07
+# %% ../../nbs/api/models/prophet.ipynb #b567ca1d
 @dataclass(kw_only=True, eq=False)
 class Prophet(PerSeriesForecaster):
     """Prophet for each series: trend, seasons, holidays and the known-ahead columns."""
@@ -105,9 +103,8 @@ class Prophet(PerSeriesForecaster):
 
     def _predict_one(self, series: OneSeries) -> tuple[Array, Array]:
         model, frame = _restored(series), _frame(series, series.fitted["regressors"])
-        frame = frame[
-            (frame.ds > model.history.ds.max()) | (frame.ds > series.sales.index[-1])
-        ]  # bends start where the fit ended
+        # Bends start where the fit ended.
+        frame = frame[(frame.ds > model.history.ds.max()) | (frame.ds > series.sales.index[-1])]
         with _numpy_seeded(series.seed):
             trends = model.predictive_samples(frame)["trend"]
         model.uncertainty_samples = 0

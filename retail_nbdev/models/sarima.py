@@ -118,7 +118,7 @@ def _terms(series: str, fit: dict[str, Any]) -> list[dict[str, Any]]:
 def _tests(errors: Array) -> list[float]:
     return [acorr_ljungbox(errors, [min(14, len(errors) // 4)]).lb_pvalue.iloc[0], jarque_bera(errors).pvalue]
 
-# %% ../../nbs/api/models/sarima.ipynb #87d9dd07
+# %% ../../nbs/api/models/sarima.ipynb #3509b9f8
 @dataclass(kw_only=True, eq=False)
 class Sarima(PerSeriesForecaster):
     """Seasonal ARIMA for each series, with orders that are set or found by a small search."""
@@ -131,11 +131,8 @@ class Sarima(PerSeriesForecaster):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if (
-            len(self.order or "pdq") != 3
-            or len(self.seasonal_order) != 4
-            or (any(self.seasonal_order) and not self.order)
-        ):
+        is_clear = len(self.order) == 3 if self.order else not any(self.seasonal_order)
+        if not is_clear or len(self.seasonal_order) != 4:
             raise InputError(
                 "Give order as (p, d, q) and, with it, seasonal_order as (P, D, Q, s); or neither, to search."
             )

@@ -39,7 +39,7 @@ def at_steps(batch: Batch, start: int, stop: int) -> Batch:
     """The batch with the plan for those steps only."""
     return batch._replace(ahead=batch.ahead[:, start:stop], anchors=batch.anchors[:, start:stop])
 
-# %% ../../nbs/api/models/sequence_ends.ipynb #c681bd35
+# %% ../../nbs/api/models/sequence_ends.ipynb #6c5c6a2b
 def _embedding_widths(state: dict[str, Any]) -> list[int]:
     keys = dict.fromkeys(state["keys"], 100) | dict.fromkeys(state["keys"][-1:], 300)
     return [
@@ -67,9 +67,8 @@ class PaperEnds(Ends):
         self.context_width = sum(static) + sizes.traits
 
     def history(self, batch: Batch) -> Tensor:
-        sales, _, numbers, codes = batch.past.tensor_split(
-            [1, 2, self.numeric], dim=-1
-        )  # the paper has no mask
+        # The paper has no mask.
+        sales, _, numbers, codes = batch.past.tensor_split([1, 2, self.numeric], dim=-1)
         return torch.cat([sales, numbers, *_embed(self.text, codes)], dim=-1)
 
     def context(self, batch: Batch) -> Tensor:

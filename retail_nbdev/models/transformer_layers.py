@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-# %% ../../nbs/api/models/transformer_layers.ipynb #eb900659
+# %% ../../nbs/api/models/transformer_layers.ipynb #8bed5d40
 class Attention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
@@ -19,9 +19,8 @@ class Attention(nn.Module):
 
     def forward(self, asking: Tensor, answering: Tensor, is_causal: bool = False) -> Tensor:
         parts = self.query(asking), *self.key_value(answering).chunk(2, dim=-1)
-        query, key, value = (
-            part.unflatten(-1, (self.heads, -1)).transpose(1, 2) for part in parts
-        )  # B, heads, L, d
+        # Each is B, heads, L, d.
+        query, key, value = (part.unflatten(-1, (self.heads, -1)).transpose(1, 2) for part in parts)
         return self.out(
             scaled_dot_product_attention(query, key, value, is_causal=is_causal).transpose(1, 2).flatten(2)
         )

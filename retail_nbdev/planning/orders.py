@@ -18,7 +18,7 @@ from ..data.table import Table
 from .stock import checked_share
 from .stock_file import clean_stock, match_stock, refuse_unmatched
 
-# %% ../../nbs/api/planning/orders.ipynb #dfc6e933
+# %% ../../nbs/api/planning/orders.ipynb #5a887273
 @dataclass(frozen=True)
 class Policy:
     """The target, the default lead time, and the periods between two orders."""
@@ -39,7 +39,8 @@ class Policy:
         ):
             raise InputError("Give both --holding-cost and --shortage-cost, each above zero.")
         checked_share(self.target, "fill rate" if self.fill_rate is not None else "service level")
-        whole_number(self.lead_time, "--lead-time", 0), whole_number(self.review, "--review")
+        whole_number(self.lead_time, "--lead-time", 0)
+        whole_number(self.review, "--review")
 
     @property
     def target(self) -> float:

@@ -15,12 +15,12 @@ from ..evaluation.backtest import Backtest
 from .stock import normal_rule
 from ..training.trailing import Trailing
 
-# %% ../../nbs/api/planning/replay.ipynb #4e99bfd6
+# %% ../../nbs/api/planning/replay.ipynb #6e30d127
 def _levels(
     panel: Panel, result: Backtest, fold: int, cover: int, targets: Sequence[float]
 ) -> dict[str, Array]:
     forecast = result.forecasts[fold].first_steps(cover)
-    window = {"D": 28, "W": 8, "M": 6}[panel.calendar.freq]
+    window = panel.calendar.recent
     mean, square = (
         np.nan_to_num(
             Trailing(values, panel.observed).mean(np.arange(panel.n_series), result.cutoffs[fold], window)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['clean_stock', 'match_stock', 'refuse_unmatched']
 
-# %% ../../nbs/api/planning/stock_file.ipynb #77a28a66
+# %% ../../nbs/api/planning/stock_file.ipynb #39226a83
 import re
 from collections.abc import Callable
 from dataclasses import replace
@@ -16,7 +16,7 @@ from ..data.cells import is_blank
 from ..data.joins import align_names, exact_keys, row_keys
 from ..data.messages import InputError, quoted
 from ..data.numbers import read_numbers
-from ..data.stray_rows import where_words, without_footnotes
+from ..data.stray_rows import speaks_of_total, without_footnotes
 from ..data.table import Table
 
 _RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
@@ -26,7 +26,7 @@ _RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
     "case_size": (lambda value: value > 0, "above zero"),
 }
 
-# %% ../../nbs/api/planning/stock_file.ipynb #87c9420b
+# %% ../../nbs/api/planning/stock_file.ipynb #a3ba424f
 def _named(table: Table, ids: list[str]) -> Table:
     spelled = {name: re.sub(r"[\W_]+", "", name.lower()) for name in table.rows if name not in ids}
     known = {name.replace("_", ""): name for name in _RULES}
@@ -58,7 +58,7 @@ def clean_stock(table: Table, ids: list[str]) -> Table:
     table = _named(align_names(without_footnotes(table), ids), ids)
     blank = pd.concat([is_blank(values) for _, values in table.rows.items()], axis=1).all(axis=1)
     table = table.without(blank, "that are blank")
-    if ids and len(table.rows) > 2 and where_words(table.rows[ids[0]][-1:], is_total=True).all():
+    if ids and len(table.rows) > 2 and speaks_of_total(table.rows[ids[0]][-1:], is_total=True).all():
         table = table.without(pd.Series(table.rows.index == table.rows.index[-1]), "of totals")
     numbers = {
         name: read_numbers(table, name) if name in table.rows else pd.Series(np.nan, table.rows.index)

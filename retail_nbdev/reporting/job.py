@@ -36,7 +36,7 @@ from .exports import to_csv
 from .outputs import Decisions, forecast_partition
 from .request import OUTPUTS, Request
 
-# %% ../../nbs/api/reporting/job.ipynb #84a9f67e
+# %% ../../nbs/api/reporting/job.ipynb #95c13e5a
 def _catalogue(request: Request) -> Catalogue:
     if request.sales is not None:
         catalogue = open_catalogue(request.sales, request.reading)
@@ -52,7 +52,7 @@ def _catalogue(request: Request) -> Catalogue:
 
 
 def default_horizon(panel: Panel) -> int:
-    usual = {"D": 28, "W": 8, "M": 6}[panel.calendar.freq]
+    usual = panel.calendar.recent
     planned = [
         np.flatnonzero(~np.isnan(c.values).all(axis=0)).max(initial=0) + 1 - panel.n_periods
         for c in panel.known.values()
@@ -68,15 +68,10 @@ def _decisions(request: Request, catalogue: Catalogue, horizon: int | None) -> D
         )
         stock = clean_stock(table, list(panel.keys))
         needed = max(int(policy.lead_times(stock.rows).max()), policy.lead_time) + policy.review
-        log.info(
-            "\n".join(
-                [
-                    f"Ordering for a target of {policy.target:.1%}, with a lead time of "
-                    f"{count(policy.lead_time, panel.calendar.unit)} unless {stock.name} has one.",
-                    *(f"  {n}" for n in stock.notes),
-                ]
-            )
-        )
+        lead = f"{count(policy.lead_time, panel.calendar.unit)} unless {stock.name} has one"
+        log.info(f"Ordering for a target of {policy.target:.1%}, with a lead time of {lead}.")
+        for note in stock.notes:
+            log.info(f"  {note}")
     horizon, is_whole = horizon or max(default_horizon(panel), needed), catalogue.n_series == panel.n_series
     if stock is not None:
         policy.check_horizon(stock, horizon)
@@ -89,18 +84,9 @@ def _decisions(request: Request, catalogue: Catalogue, horizon: int | None) -> D
         horizon, policy, stock, scenario, totals, draws_needed(catalogue.n_series * horizon), request.why
     )
 
-# %% ../../nbs/api/reporting/job.ipynb #fe6afa7d
+# %% ../../nbs/api/reporting/job.ipynb #20b86dee
 def _stamps(request: Request) -> list[Any]:
-    sources = [
-        Path(s)
-        for s in (
-            request.sales,
-            request.stock,
-            request.reading.get("future"),
-            *request.reading.get("join", []),
-        )
-        if s
-    ]
+    sources = map(Path, request.inputs)
     files = [
         file
         for path in sources
@@ -142,7 +128,7 @@ def results_folder(out: Path) -> Iterator[Path]:
         yield scratch
     shutil.rmtree(out / ".unfinished", ignore_errors=True)
 
-# %% ../../nbs/api/reporting/job.ipynb #3a009eed
+# %% ../../nbs/api/reporting/job.ipynb #15072f7a
 @dataclass(frozen=True, eq=False)
 class Job:
     """The catalogue, the fitted model, and its forecast of the sample."""
@@ -161,10 +147,8 @@ class Job:
         if self.catalogue.partitions == [None]:
             yield self.decisions.outputs(self.model, self.panel, self.forecast)
             return
-        paths = [
-            _unfinished(self.request) / f"{number}.safetensors"
-            for number in range(len(self.catalogue.partitions))
-        ]
+        folder = _unfinished(self.request)
+        paths = [folder / f"{number}.safetensors" for number in range(len(self.catalogue.partitions))]
         waiting = [number for number, path in enumerate(paths) if not path.exists()]
         log.info(
             f"Forecasting {count(len(waiting), 'partition')}; {len(paths) - len(waiting)} are finished already"
@@ -188,13 +172,10 @@ class Job:
             if leaderboard is not None:
                 leaderboard.to_csv(scratch / "leaderboard.csv", float_format="%.5g")
 
-# %% ../../nbs/api/reporting/job.ipynb #a86df6a8
+# %% ../../nbs/api/reporting/job.ipynb #eb0411d9
 def _unfinished(request: Request) -> Path:
     saved = load_model(request.from_model).to_tree() if request.from_model else None
-    scenario = (
-        Path(request.scenario).read_bytes() if request.scenario and Path(request.scenario).is_file() else None
-    )
-    return request.out / ".unfinished" / fingerprint(request, _stamps(request), saved, scenario, release())
+    return request.out / ".unfinished" / fingerprint(request, _stamps(request), saved, release())
 
 
 def _fit(model: Forecaster, request: Request, catalogue: Catalogue, horizon: int) -> Forecaster:

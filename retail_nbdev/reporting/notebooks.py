@@ -28,7 +28,7 @@ def study_path(name: str) -> Path:
     shipped = package / "studies" / f"{name}.ipynb"
     return shipped if shipped.exists() else package.parent / "nbs" / "studies" / shipped.name
 
-# %% ../../nbs/api/reporting/notebooks.ipynb #65cb547d
+# %% ../../nbs/api/reporting/notebooks.ipynb #d220571b
 def _kernel_manager(sockets: str) -> type[AsyncKernelManager]:
     class OwnInterpreter(AsyncKernelManager):
         def __init__(self, **settings: Any) -> None:
@@ -48,9 +48,7 @@ def run_notebook(path: Path, parameters: dict[str, Any]) -> nbformat.NotebookNod
                 None,
                 parameters,
                 progress_bar=False,
-                extra_arguments=[
-                    "--log-level=CRITICAL"
-                ],  # or the kernel reports its own shutdown as an error
+                extra_arguments=["--log-level=CRITICAL"],  # or the kernel logs its shutdown as an error
                 stderr_file=sys.stderr,
                 kernel_manager_class=_kernel_manager(sockets),
             )

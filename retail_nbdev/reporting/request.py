@@ -42,7 +42,7 @@ def check_destination(targets: Iterable[Path], inputs: Iterable[Any]) -> None:
 def given(flags: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
     return {name: flags[name] for name in names if flags.get(name) not in (None, (), [])}
 
-# %% ../../nbs/api/reporting/request.ipynb #9e23aa99
+# %% ../../nbs/api/reporting/request.ipynb #4570858e
 @dataclass(frozen=True)
 class Request:
     sales: str | None
@@ -58,6 +58,12 @@ class Request:
     why: bool = False
     from_model: str | None = None
 
+    @property
+    def inputs(self) -> list[str]:
+        """The files and folders that are read."""
+        sides = [self.reading.get("future"), *self.reading.get("join", [])]
+        return [source for source in (self.sales, self.stock, self.scenario, *sides) if source]
+
     def check(self) -> None:
         if self.sales is None and (flags := set(self.reading) - {"stockout"}):
             raise InputError(f"--{min(flags).replace('_', '-')} describes a sales file. Name the file too.")
@@ -71,14 +77,7 @@ class Request:
             (path for path in (self.out, *self.out.parents, self.out / "model") if path.is_file()), None
         ):
             raise InputError(f"{blocker} is a file, where a folder is needed. Choose another --out.")
-        inputs = [
-            self.sales,
-            self.stock,
-            self.scenario,
-            self.reading.get("future"),
-            *self.reading.get("join", []),
-        ]
-        check_destination([self.out / name for name in OUTPUTS], inputs)
+        check_destination([self.out / name for name in OUTPUTS], self.inputs)
 
 
 def make_request(**flags: Any) -> Request:

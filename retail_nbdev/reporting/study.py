@@ -79,7 +79,7 @@ def _provenance(device: str) -> dict[str, Any]:
         "versions": {"python": platform.python_version(), **{name: version(name) for name in libraries}},
     }
 
-# %% ../../nbs/api/reporting/study.ipynb #127891c5
+# %% ../../nbs/api/reporting/study.ipynb #18b5c24f
 class Study:
     """The parameters, the cache and the results of one run of a study."""
 
@@ -93,10 +93,8 @@ class Study:
         self.device = find_device(one_of(device, DEVICES, "device")).type
         self.folder, self.simulated = study_folder(name, self.data, budget, text(out)), self.data is None
         self._start, self._provenance = time.perf_counter(), _provenance(self.device)
-        self.cache, self._workers = (
-            self.folder.parent / ".cache",
-            None if self.device == "cpu" else 1,
-        )  # a GPU takes one at a time
+        self.cache = self.folder.parent / ".cache"
+        self._workers = None if self.device == "cpu" else 1  # a GPU takes one fit at a time
         self._scratch, self._cluster = tempfile.TemporaryDirectory(), ExitStack()
         self._cluster.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
         self.device = device if has_cluster() else self.device  # each worker finds its own

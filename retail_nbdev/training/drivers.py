@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['month_drivers', 'column_driver', 'drivers_of']
 
-# %% ../../nbs/api/training/drivers.ipynb #667b8fb6
+# %% ../../nbs/api/training/drivers.ipynb #951ade2a
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from ..data.calendar import Array, Calendar
 from ..data.covariate import Covariate
 from ..data.events import holiday_distances
 from ..data.panel import Panel
+from .anchors import WINDOWS
 from .inputs import departures, known_column
 from .trailing import divide
 
@@ -34,7 +35,7 @@ def month_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
         "leap": (month == 2) * (np.diff(edges) - 28.25) / 28,
     }
 
-# %% ../../nbs/api/training/drivers.ipynb #c2042f8e
+# %% ../../nbs/api/training/drivers.ipynb #2834d064
 def column_driver(column: Covariate, window: int) -> Covariate:
     if column.usual is None:
         return Covariate(departures(column.values, ~np.isnan(column.values), window), column.rows)
@@ -44,7 +45,7 @@ def column_driver(column: Covariate, window: int) -> Covariate:
 
 def drivers_of(panel: Panel, inputs: dict[str, Any], length: int) -> dict[str, Covariate]:
     """The numeric known-ahead columns that `inputs` names, and the make-up of months."""
-    window, everyone = {"D": 112, "W": 26, "M": 12}[panel.calendar.freq], np.zeros(panel.n_series, int)
+    window, everyone = WINDOWS[panel.calendar.freq][2], np.zeros(panel.n_series, int)
     numeric = [name for name in inputs["known"] if name not in inputs["labels"]]
     months = month_drivers(panel.calendar, length) if panel.calendar.freq == "M" else {}
     return {

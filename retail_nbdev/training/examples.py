@@ -44,7 +44,7 @@ def make_examples(panel: Panel, horizon: int, inputs: dict[str, Any], most: int,
         rows, Features(matrix, names, scale), np.minimum(panel.demand[rows.series, rows.target] / scale, 100)
     )
 
-# %% ../../nbs/api/training/examples.ipynb #b113242e
+# %% ../../nbs/api/training/examples.ipynb #45282474
 @dataclass(kw_only=True, eq=False)
 class RowForecaster(Forecaster):
     """A model over all series that learns from examples. `rows` overrides how many the budget allows."""
@@ -70,13 +70,10 @@ class RowForecaster(Forecaster):
         examples = once(lambda: make_examples(panel, *settings), panel, "examples", *settings)
         matrix, names, _ = examples.features
         seen = (~np.isnan(matrix[:: 1 + len(matrix) // 20_000])).sum(axis=0) > min(len(matrix), 20_000) / 100
-        smoothed = smoother_of(
-            panel, settings[1], self.horizon
-        ).rule  # its past errors show how errors go together
-        dependence = once(lambda: replay_rule(smoothed, panel, self.horizon), panel, "replay", self.horizon)[
-            "dependence"
-        ]
-        found = {"features": names, "unseen": ~seen & bool(len(matrix)), "dependence": dependence}
+        # The smoother's past errors show how errors go together.
+        smoothed = smoother_of(panel, settings[1], self.horizon).rule
+        replayed = once(lambda: replay_rule(smoothed, panel, self.horizon), panel, "replay", self.horizon)
+        found = {"features": names, "unseen": ~seen & bool(len(matrix)), "dependence": replayed["dependence"]}
         return settings[1] | self._learn(examples) | found
 
     def _predict(self, panel: Panel) -> Forecast:

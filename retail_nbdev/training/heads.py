@@ -18,7 +18,7 @@ from ..data.calendar import Array
 from .batches import Batch
 from .trailing import divide
 
-# %% ../../nbs/api/training/heads.ipynb #8108845f
+# %% ../../nbs/api/training/heads.ipynb #445c338f
 def to_numpy(tensor: Tensor) -> Array:
     return tensor.detach().float().cpu().numpy()
 
@@ -41,11 +41,10 @@ class Head(nn.Module, ABC):
         knots, means = map(np.stack, zip(*(self.describe(raw, centre, batch) for raw, centre in outputs)))
         knots, median = knots.mean(axis=0), knots[..., len(LEVELS) // 2].mean(axis=0)[..., None]
         within = ((knots[..., -4] - knots[..., 3]) / (SCORES[-4] - SCORES[3])) ** 2
-        return median + (knots - median) * np.sqrt(1 + divide(means.var(axis=0), within, 0))[
-            ..., None
-        ], means.mean(axis=0)
+        wider = np.sqrt(1 + divide(means.var(axis=0), within, 0))[..., None]
+        return median + (knots - median) * wider, means.mean(axis=0)
 
-# %% ../../nbs/api/training/heads.ipynb #96289c8c
+# %% ../../nbs/api/training/heads.ipynb #924e38b8
 class GaussianHead(Head):
     size = 2
 
@@ -55,9 +54,8 @@ class GaussianHead(Head):
 
     def moments(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """The mean and the log-variance."""
-        return centre + raw[..., 0] * batch.width, raw[..., 1].clamp(
-            -self.limit, self.limit
-        ) + 2 * batch.width.log()
+        log_variance = raw[..., 1].clamp(-self.limit, self.limit) + 2 * batch.width.log()
+        return centre + raw[..., 0] * batch.width, log_variance
 
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
         mean, log_variance = self.moments(raw, centre, batch)
@@ -98,7 +96,7 @@ class NegativeBinomialHead(Head):
         )
         return negative_binomial_knots(mean, dispersion), mean.mean(axis=0)
 
-# %% ../../nbs/api/training/heads.ipynb #389bd2ef
+# %% ../../nbs/api/training/heads.ipynb #dac8b630
 class QuantileHead(Head):
     size = len(LEVELS) + 1
     levels: Tensor
@@ -107,9 +105,8 @@ class QuantileHead(Head):
     def __init__(self) -> None:
         super().__init__()
         gap, knot, middle = np.arange(len(LEVELS) - 1)[:, None], np.arange(len(LEVELS)), len(LEVELS) // 2
-        ladder = np.diff(SCORES)[:, None] * (
-            (gap < knot).astype(float) - (gap < middle)
-        )  # which gaps lead to each knot
+        leads_to_knot = (gap < knot).astype(float) - (gap < middle)
+        ladder = np.diff(SCORES)[:, None] * leads_to_knot
         self.register_buffer("levels", torch.tensor(LEVELS).float(), persistent=False)
         self.register_buffer("ladder", torch.tensor(ladder).float(), persistent=False)
 

@@ -37,7 +37,7 @@ def _evidence(column: Covariate, surprise: Array, window: int) -> float:
     by_date = (change * group_sums(surprise, column.rows)).sum(axis=0, dtype=float)
     return float(divide(abs(by_date.sum()), np.sqrt((by_date**2).sum()), 0))
 
-# %% ../../nbs/api/training/inputs.ipynb #d5dea2a1
+# %% ../../nbs/api/training/inputs.ipynb #e3c844c5
 def _varies(column: Covariate) -> bool:
     values = column.values if column.labels is None else np.nan_to_num(column.values, nan=-1)
     return bool((np.fmin.reduce(values, axis=1) < np.fmax.reduce(values, axis=1)).any())
@@ -50,7 +50,7 @@ def _is_rare_flag(column: Covariate) -> bool:
 
 def choose_columns(panel: Panel) -> tuple[list[str], list[str]]:
     """The known-ahead columns worth using, and notes on the others."""
-    window = {"D": 28, "W": 8, "M": 6}[panel.calendar.freq]
+    window = panel.calendar.recent
     surprise = departures(panel.demand, panel.observed, window) if panel.known else panel.demand
     surprise = (
         surprise - divide(surprise.sum(axis=1), panel.observed.sum(axis=1), 0)[:, None]

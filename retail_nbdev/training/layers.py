@@ -51,7 +51,7 @@ class Context(nn.Module):
         embedded = [table(column) for table, column in zip(self.embeddings, codes.unbind(-1))]
         return self.mix(torch.cat([batch.traits, *embedded], dim=-1))  # B, width
 
-# %% ../../nbs/api/training/layers.ipynb #55296185
+# %% ../../nbs/api/training/layers.ipynb #86d67a9c
 class StepDecoder(nn.Module):
     """From a summary of the window and what is known about each step to the head's inputs."""
 
@@ -67,8 +67,7 @@ class StepDecoder(nn.Module):
 
     def forward(self, summary: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
         """`summary` has a vector for each window, or for each of its steps."""
-        hidden = self.window(summary if summary.ndim == 3 else summary[:, None]) + self.step(
-            batch.ahead
-        )  # B, H, width
+        summary = summary if summary.ndim == 3 else summary[:, None]
+        hidden = self.window(summary) + self.step(batch.ahead)  # B, H, width
         raw, mix, factor = self.layers(hidden).split(self.parts, dim=-1)
         return raw, (mix.softmax(-1) * batch.anchors).sum(-1) * factor[..., 0].clamp(-4, 3).exp()

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PlanCutter', 'fit_levelled', 'LevelCutter']
 
-# %% ../../nbs/api/training/levelled.ipynb #af6a083b
+# %% ../../nbs/api/training/levelled.ipynb #9efbf37a
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from torch import Tensor
 from ..data.calendar import Array, Calendar
 from ..data.events import holiday_distances
 from ..data.panel import Panel
-from .anchors import Anchors
+from .anchors import WINDOWS, Anchors
 from .batches import Batch, Cutter, Strip
 from .inputs import departures, fit_inputs, known_column, static_codes, static_numbers
 from .rows import Rows
@@ -82,7 +82,7 @@ def _calendar(calendar: Calendar, length: int, holidays: list[str]) -> Array:
         ]
     return np.stack(columns, axis=-1)
 
-# %% ../../nbs/api/training/levelled.ipynb #116922b3
+# %% ../../nbs/api/training/levelled.ipynb #5475013e
 def _known(panel: Panel, inputs: dict[str, Any], name: str, length: int) -> tuple[Array, Array]:
     column = known_column(panel, inputs, name, length)
     if name in inputs["labels"]:
@@ -90,7 +90,7 @@ def _known(panel: Panel, inputs: dict[str, Any], name: str, length: int) -> tupl
     if name in inputs["flags"]:
         return column.values, column.rows
     return 5 * departures(
-        column.values, ~np.isnan(column.values), {"D": 112, "W": 26, "M": 12}[panel.calendar.freq]
+        column.values, ~np.isnan(column.values), WINDOWS[panel.calendar.freq][2]
     ), column.rows
 
 

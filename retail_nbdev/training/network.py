@@ -108,15 +108,14 @@ def _stretch(network: Network, batches: list[Batch], is_count: bool) -> float:
     trust = len(seen) / (len(seen) + 200)
     return float(np.clip(np.quantile(seen, 0.9) / 1.645, 0.8, 1.6) ** trust) if len(seen) else 1.0
 
-# %% ../../nbs/api/training/network.ipynb #226312d7
+# %% ../../nbs/api/training/network.ipynb #2672ac6e
 def hold_out(panel: Panel, horizon: int, first: int, share: float) -> tuple[Windows, Windows]:
     """Training windows with targets from period `first`, and validation windows on the last `share` of the history."""
     cut = panel.n_periods - min(int(panel.n_periods * share), panel.calendar.year // 4)
-    return windows_between(panel, horizon, first, cut).at_most(5_000_000), windows_between(
-        panel, horizon, cut, panel.n_periods
-    )
+    training = windows_between(panel, horizon, first, cut).at_most(5_000_000)
+    return training, windows_between(panel, horizon, cut, panel.n_periods)
 
-
+# %% ../../nbs/api/training/network.ipynb #36e5a3b0
 @dataclass(kw_only=True, eq=False)
 class NetworkForecaster(Forecaster):
     """A model that is a network. `lookback` and `steps` override the history that it reads and its budget."""
@@ -189,26 +188,12 @@ class NetworkForecaster(Forecaster):
         with seeded(self.seed, device):
             network = self._build(state["sizes"], state).to(device)
         if len(training):
-            key = fingerprint(
-                self, self.horizon, panel, training, validation, code_fingerprint(*self.modules)
-            )
-            held_out = (
-                list(cutter.in_order(validation.at_most(self._validation_size(state))))
-                if len(validation)
-                else []
-            )
-            self._train(
-                network,
-                Trainer(
-                    self._sampler(cutter, seen, training),
-                    held_out,
-                    self.seed,
-                    key,
-                    state["curves"],
-                    panel.n_series,
-                ),
-                len(training),
-            )
+            code, most = code_fingerprint(*self.modules), self._validation_size(state)
+            key = fingerprint(self, self.horizon, panel, training, validation, code)
+            held_out = list(cutter.in_order(validation.at_most(most))) if len(validation) else []
+            draw = self._sampler(cutter, seen, training)
+            trainer = Trainer(draw, held_out, self.seed, key, state["curves"], panel.n_series)
+            self._train(network, trainer, len(training))
             if held_out and self._calibrates(state):
                 with seeded(self.seed, device):
                     state["stretch"] = _stretch(network.eval(), held_out, bool(seen.is_count.all()))

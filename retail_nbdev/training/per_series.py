@@ -79,7 +79,7 @@ def run_each(
         result for chunk in run_all(partial(_run_chunk, work), chunks, label, workers) for result in chunk
     ]
 
-# %% ../../nbs/api/training/per_series.ipynb #d1d301e6
+# %% ../../nbs/api/training/per_series.ipynb #c3a130f5
 @dataclass(kw_only=True, eq=False)
 class PerSeriesForecaster(Forecaster):
     """A model with its own parameters for each series, fitted on `workers` cores."""
@@ -143,9 +143,8 @@ class PerSeriesForecaster(Forecaster):
             name: str(result) if isinstance(result, Unfit) else result
             for name, result in zip(panel.names, results)
         }
-        packed = np.frombuffer(
-            json.dumps(fits).encode(), np.uint8
-        ).copy()  # too large for a saved file's header
+        # As text, they would be too large for a saved file's header.
+        packed = np.frombuffer(json.dumps(fits).encode(), np.uint8).copy()
         return inputs | {"fits": packed, "fallback": self.fallback().fit(panel, self.horizon).to_tree()}
 
     @property

@@ -81,7 +81,7 @@ class _Responses:
         self.own += push / (self.known + 4)
         return self.shared + self.own
 
-# %% ../../nbs/api/training/smoother.ipynb #f13ad45a
+# %% ../../nbs/api/training/smoother.ipynb #328a568f
 class Smoother:
     """Smoothed forecasts of a panel from any origin."""
 
@@ -103,9 +103,8 @@ class Smoother:
             if self.drivers:
                 x = np.stack([driver.values[:, period][driver.rows] for driver in self.drivers])
                 lift = np.exp(np.clip((self.responses[period] * x).sum(axis=0), -2, 2))
-                unit = divide(
-                    seen & (age >= min(grid.season, 12)), mean, 0
-                )  # earlier errors are the season's
+                # Earlier errors are the season's.
+                unit = divide(seen & (age >= min(grid.season, 12)), mean, 0)
                 self.responses[period + 1] = responses.update(
                     x,
                     (y - expected * lift) * unit,
