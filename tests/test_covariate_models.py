@@ -42,20 +42,13 @@ def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     panel = panel_from_array(
         noisy(expected, 1 if name in ("sarimax", "prophet") else 8)[:, :-horizon], freq, str(dates[0])
     )
-    mean, truth = (
-        forecast_of(
-            name,
-            panel,
-            horizon,
-            **{"steps": 400 if (name, freq) == ("barnn", "D") else 100} if name in NETWORKS else {},
-        ).mean.mean(axis=0),
-        expected[-horizon:],
-    )
+    slow_to_learn = (name, freq) in {("barnn", "D"), ("barnn", "W"), ("transformer", "D")}
+    settings = {"steps": 400 if slow_to_learn else 100} if name in NETWORKS else {}
+    mean, truth = forecast_of(name, panel, horizon, **settings).mean.mean(axis=0), expected[-horizon:]
     if name in ("auto", "boosted"):
         np.testing.assert_allclose(mean, truth, rtol=0.2)
-    usual = np.median(
-        mean[truth == 100]
-    )  # the others, briefly trained, must find the periods and a part of the lift
+    # The others, briefly trained, must find the periods and a part of the lift.
+    usual = np.median(mean[truth == 100])
     assert truth[mean.argmax()] == 200 and (mean[truth > 100] > 1.1 * usual).all(), mean.round()
 
 

@@ -79,7 +79,7 @@ def weighing_cutoffs(panel: Panel, horizon: int) -> list[int]:
     last_year = [length - year] * (length >= 3 * year)
     return sorted({*(spread if len(spread) > 3 else default_cutoffs(length, horizon)), *last_year})
 
-# %% ../../nbs/api/models/auto.ipynb #01d63407
+# %% ../../nbs/api/models/auto.ipynb #ccb4d013
 @dataclass(kw_only=True, eq=False)
 class Auto(Combination):
     """An average of several models, weighted and calibrated by a backtest on the same sales."""
@@ -100,12 +100,9 @@ class Auto(Combination):
         for cutoff in cutoffs:
             with sharing():
                 known = panel.until(cutoff)
-                folds.append(
-                    [
-                        (member if member.state else member.fit(known, self.horizon)).predict(known)
-                        for member in members
-                    ]
-                )
+                if not folds:
+                    self._fit_each(members, known)
+                folds.append([member.predict(known) for member in members])
         first = score_against(panel, cutoffs, [fold[0] for fold in folds])
         return [replace(first, forecasts=list(forecasts)) for forecasts in zip(*folds)]
 

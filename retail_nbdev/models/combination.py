@@ -3,16 +3,17 @@
 # %% auto #0
 __all__ = ['Combination']
 
-# %% ../../nbs/api/models/combination.ipynb #cf9fda3d
+# %% ../../nbs/api/models/combination.ipynb #5ffa0ce0
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from ..core.forecaster import Forecaster, State
+from ..core.parallel import overlap
 from ..data.panel import Panel
 from .registry import get_model, restore
 
-# %% ../../nbs/api/models/combination.ipynb #87d9dd07
+# %% ../../nbs/api/models/combination.ipynb #aeba5478
 @dataclass(kw_only=True, eq=False)
 class Combination(Forecaster):
     """A model whose members are other models, by name."""
@@ -24,8 +25,21 @@ class Combination(Forecaster):
     def _member(self, name: str) -> Forecaster:
         return get_model(name, seed=self.seed, budget=self.budget, device=self.device)
 
+    def _fit_each(self, members: list[Forecaster], panel: Panel) -> list[Forecaster]:
+        def fit(some: Iterable[Forecaster]) -> None:
+            for member in some:
+                member.fit(panel, self.horizon)
+
+        trees = [member for member in members if member.name == "boosted"]
+        if trees and any(member.name == "mixer" for member in members):  # the mixer leaves a core idle
+            overlap(lambda: fit(trees), lambda: fit(member for member in members if member not in trees))
+        else:
+            fit(members)
+        return members
+
     def _fit_members(self, panel: Panel, names: Iterable[str]) -> State:
-        return {"members": [self._member(name).fit(panel, self.horizon).to_tree() for name in names]}
+        members = self._fit_each([self._member(name) for name in names], panel)
+        return {"members": [member.to_tree() for member in members]}
 
     def _fitted_members(self) -> list[Forecaster]:
         return [restore(member, self.device) for member in self._fitted()["members"]]

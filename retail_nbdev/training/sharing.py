@@ -3,10 +3,11 @@
 # %% auto #0
 __all__ = ['sharing', 'once', 'inputs_of', 'smoother_of']
 
-# %% ../../nbs/api/training/sharing.ipynb #bf7b3ebe
+# %% ../../nbs/api/training/sharing.ipynb #b48050e7
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from threading import RLock
 from typing import Any, TypeVar
 
 from ..data.panel import Panel
@@ -17,7 +18,7 @@ from .smoother import Smoother
 _Made = TypeVar("_Made")
 _store: ContextVar[dict[Any, Any] | None] = ContextVar("store", default=None)
 
-# %% ../../nbs/api/training/sharing.ipynb #fbaf9e87
+# %% ../../nbs/api/training/sharing.ipynb #61234e98
 @contextmanager
 def sharing() -> Iterator[None]:
     """Keep what `once` makes until the block ends."""
@@ -33,8 +34,9 @@ def once(make: Callable[[], _Made], panel: Panel, *settings: Any) -> _Made:
     store, key = _store.get(), (panel, repr(settings))
     if store is None:
         return make()
-    if key not in store:
-        store[key] = make()
+    with store.setdefault("lock", RLock()):  # members may be fitted on two threads
+        if key not in store:
+            store[key] = make()
     return store[key]
 
 
