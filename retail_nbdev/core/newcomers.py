@@ -29,7 +29,15 @@ def _like_for_like(panel: Panel, established: Array) -> tuple[Array, Array]:
         level *= ((group_sums(sales, group) + prior) / (group_sums(level * seen, group) + prior))[group]
     return level, (panel.demand * established).sum(axis=0) / ((level * established).sum(axis=0) + 1e-20)
 
-# %% ../../nbs/api/core/newcomers.ipynb #b53f1d46
+# %% ../../nbs/api/core/newcomers.ipynb #26640433
+def _power(sales: Array, level: Array, busy: Array, weights: Array) -> float:
+    def likelihood(power: float) -> float:
+        expected = level.astype(float) ** power * busy + 1e-30
+        return float(weights @ (sales * np.log(expected / (weights @ expected + 1e-30))))
+
+    return max((1, 0.9, 0.8, 0.7, 0.6, 0.5), key=likelihood)
+
+# %% ../../nbs/api/core/newcomers.ipynb #580f6928
 def _summary(sales: Array, expected: Array, weights: Array) -> Array:
     """The knots of sales over expected, and then their mean."""
     if not (usable := expected * weights > 0).any():
@@ -52,16 +60,15 @@ def from_launches(panel: Panel, new: Array, forecast: Array) -> tuple[Array, Arr
     series, period = np.nonzero(panel.observed & ~established)
     others, lately = np.nonzero(established & (np.arange(panel.n_periods) >= panel.n_periods - year // 4))
     sales = np.r_[panel.demand[series, period], panel.demand[others, lately]]
-    expected = np.r_[level[series, first[series] - 1] * busy[period], level[others, lately] * busy[lately]]
+    like, busy = np.r_[level[series, first[series] - 1], level[others, lately]], busy[np.r_[period, lately]]
     stage = np.log2(age[series, period] + 1).astype(int)
     stages = np.log2(np.arange(horizon) + 1).astype(int)
-    shares = np.stack(
-        [
-            _summary(sales, expected, np.r_[stage == s, np.full(len(others), 2**s / (len(others) + 1))])
-            for s in range(stages[-1] + 1)
-        ]
-    )
+    weights = [
+        np.r_[stage == s, np.full(len(others), 2**s / (len(others) + 1))] for s in range(stages[-1] + 1)
+    ]
+    power = _power(sales, like, busy, np.sum(weights, axis=0))
+    shares = np.stack([_summary(sales, like**power * busy, of_stage) for of_stage in weights])
     old = established[:, -3:].any(axis=1)
     season = forecast[old].sum(axis=0) / (level[old, -1].sum() + 1e-20)
-    values = (level[new, -1:] * season)[..., None] * shares[stages]
+    values = (level[new, -1:] ** power * season)[..., None] * shares[stages]
     return stretched(values[..., :-1], 1 + 0.5 / (is_launch.sum() + 1) ** 0.5), values[..., -1]
