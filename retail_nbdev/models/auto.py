@@ -79,7 +79,7 @@ def weighing_cutoffs(panel: Panel, horizon: int) -> list[int]:
     last_year = [length - year] * (length >= 3 * year)
     return sorted({*(spread if len(spread) > 3 else default_cutoffs(length, horizon)), *last_year})
 
-# %% ../../nbs/api/models/auto.ipynb #ccb4d013
+# %% ../../nbs/api/models/auto.ipynb #3214aaea
 @dataclass(kw_only=True, eq=False)
 class Auto(Combination):
     """An average of several models, weighted and calibrated by a backtest on the same sales."""
@@ -96,7 +96,7 @@ class Auto(Combination):
         members: list[Forecaster] = [
             replace(self._member(name), budget="quick") for name in self._member_names
         ]
-        folds = []
+        folds: list[list[Forecast]] = []
         for cutoff in cutoffs:
             with sharing():
                 known = panel.until(cutoff)
