@@ -67,13 +67,13 @@ def _section(folder: Path) -> list[str]:
         parts.append(_table(pd.read_csv(folder / "tables/rankings.csv")))
     both = scores.pivot_table("value", ["experiment", "model", "metric"], "source", sort=False)
     if "published" in both:
-        both = (
-            both[["published", "measured"]].dropna(subset="published").astype(object).fillna("not measured")
-        )
+        # Where the paper's model goes by another name in the study, every measured model stands beside it.
+        alone = both.index[both.measured.isna()].droplevel("model")
+        both = both[both.published.notna() | both.index.droplevel("model").isin(alone)]
         parts += [
-            "```{admonition} Published and measured figures\n:class: dropdown\n",
-            _table(both.reset_index()),
-            "```",
+            "<details><summary>Published and measured figures</summary>",
+            _table(both[["published", "measured"]].astype(object).fillna("–").reset_index()),
+            "</details>",
         ]
     if captions := _captions(folder / "report.ipynb"):
         parts += [

@@ -13,6 +13,7 @@ project = html_title = "retail_nbdev"
 extensions = ["myst_nb"]
 exclude_patterns = ["**/.*", "studies"]
 nb_execution_mode = "off"
+nb_code_prompt_show = nb_code_prompt_hide = "Code"
 myst_enable_extensions = ["dollarmath"]
 html_theme = "pydata_sphinx_theme"
 html_theme_options = {

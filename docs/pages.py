@@ -48,9 +48,9 @@ def as_page(source: str, name: str) -> str:
         text = "".join(cell["source"])
         if cell["cell_type"] == "markdown":
             context = text.strip().split("\n\n")[-1]
-            shown.append(
-                cell | {"source": text.replace("../reports/", "reports/")}
-            )  # the site has them beside nbs' pages
+            # On the site, the pages of nbs/ are at the top, beside reports/.
+            linked = text.replace("../reports/", "reports/").replace("../../nbs/", "../../")
+            shown.append(cell | {"source": linked})
         elif (code := re.sub(r"^# ?\|.*\n?", "", text, flags=re.M)).strip() and not re.match(
             r"# ?\| hide", text
         ):
