@@ -49,7 +49,7 @@ def as_finished(
 ) -> Iterator[tuple[int, _Result]]:
     """The position and the result of each task."""
     workers = 1 if _is_alone.get() else min(workers or cpu_count(), len(tasks))
-    with parallel_config("loky", inner_max_num_threads=1):
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=15):
         if has_cluster():
             results = on_cluster(_numbered, [(function, *pair) for pair in enumerate(tasks)], needs_gpu)
         elif workers > 1:

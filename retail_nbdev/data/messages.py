@@ -53,7 +53,7 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> str:
 # %% ../../nbs/api/data/messages.ipynb #5c9c5944
 def show_progress() -> None:
     """Print what the library is doing, on standard error."""
-    if not log.handlers:
+    if not any(type(handler) is logging.StreamHandler for handler in log.handlers):  # a log file is not one
         log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     log.propagate = False
