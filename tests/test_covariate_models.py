@@ -42,8 +42,8 @@ def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     panel = panel_from_array(
         noisy(expected, 1 if name in ("sarimax", "prophet") else 8)[:, :-horizon], freq, str(dates[0])
     )
-    slow_to_learn = (name, freq) in {("barnn", "D"), ("barnn", "W"), ("transformer", "D")}
-    settings = {"steps": 400 if slow_to_learn else 100} if name in NETWORKS else {}
+    slow_to_learn = {("barnn", "D"): 800, ("barnn", "W"): 400, ("transformer", "D"): 400}
+    settings = {"steps": slow_to_learn.get((name, freq), 100)} if name in NETWORKS else {}
     mean, truth = forecast_of(name, panel, horizon, **settings).mean.mean(axis=0), expected[-horizon:]
     if name in ("auto", "boosted"):
         np.testing.assert_allclose(mean, truth, rtol=0.2)

@@ -70,7 +70,8 @@ def cells_of(rows, layout, header, dates, number, extras):
         body, total = written.sample(frac=1, random_state=0).to_numpy().tolist(), [number(rows.y.sum())]
     else:
         down, across = ("item", "date") if layout == "periods across" else ("date", "item")
-        wide = written.set_index([down, across]).sales.unstack(sort=False)
+        wide = written.set_index([down, across]).sales.unstack()
+        wide = wide.loc[written[down].unique(), written[across].unique()].rename_axis(down)
         sums = rows.y.groupby(written[across], sort=False).sum()
         body, total = wide.reset_index().to_numpy().tolist(), sums.map(number).tolist()
         header = [header[down == "date"], *wide.columns]

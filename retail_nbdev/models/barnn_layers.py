@@ -87,7 +87,9 @@ class Posterior(nn.Module):
             return local_noise(alpha, draws), kl[:, 0]
         logits, mean, log_sd = output.chunk(3, -1)
         log_sd, noise = log_sd.clamp(-4, 1), known.new_empty(draws, 10)
-        soft = (logits - noise.clone().exponential_().clamp(min=1e-10).log()).softmax(-1)
+        # torch's own exponential draws change with its release, and a saved model's forecast would too.
+        exponential = -torch.rand(draws, 10, dtype=torch.float64).neg().log1p().to(known)
+        soft = (logits - exponential.clamp(min=1e-10).log()).softmax(-1)
         choice = (soft == soft.amax(-1, keepdim=True)).float() + soft - soft.detach()
         alpha = (choice * (mean + log_sd.exp() * noise.normal_()).clamp(max=4).exp()).sum(-1, keepdim=True)
         return row_noise(0.25 * torch.tanh(alpha / 2), draws), mixture_kl(

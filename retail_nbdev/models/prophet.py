@@ -52,7 +52,8 @@ def _frame(series: OneSeries, names: list[str]) -> pd.DataFrame:
     table = series.regressors.reindex(columns=names, fill_value=0.0).set_axis(
         [f"x{n}" for n in range(len(names))], axis=1
     )
-    return table.rename_axis("ds").reset_index()
+    # Older releases of Prophet take every date for nanoseconds, and so lose the seasons.
+    return table.rename_axis("ds").reset_index().astype({"ds": "M8[ns]"})
 
 
 def _restored(series: OneSeries) -> Any:
