@@ -21,7 +21,7 @@ models = pytest.mark.parametrize("name", [*WITH_HOLIDAYS, "smoothing", "two_tier
 
 
 def forecast_of(name, panel, horizon, **settings):
-    return get_model(name, budget="quick", **settings).fit(panel, horizon).predict(panel)
+    return get_model(name, **{"budget": "quick"} | settings).fit(panel, horizon).predict(panel)
 
 
 def noisy(expected, series=8):
@@ -42,8 +42,12 @@ def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     panel = panel_from_array(
         noisy(expected, 1 if name in ("sarimax", "prophet") else 8)[:, :-horizon], freq, str(dates[0])
     )
-    slow_to_learn = {("barnn", "D"): 800, ("barnn", "W"): 400, ("transformer", "D"): 400}
-    settings = {"steps": slow_to_learn.get((name, freq), 100)} if name in NETWORKS else {}
+    slow_to_learn = {
+        ("barnn", "D"): {"steps": 700, "budget": "standard"},  # in small batches it may not learn it at all
+        ("barnn", "W"): {"steps": 400},
+        ("transformer", "D"): {"steps": 400},
+    }
+    settings = slow_to_learn.get((name, freq), {"steps": 100} if name in NETWORKS else {})
     mean, truth = forecast_of(name, panel, horizon, **settings).mean.mean(axis=0), expected[-horizon:]
     if name in ("auto", "boosted"):
         np.testing.assert_allclose(mean, truth, rtol=0.2)
