@@ -65,6 +65,8 @@ def paradigms():
     orders = table("five_paradigms/rankings", "data set", "metric")["order, best first"].str.split(" < ")
     assert {orders[data, "CRPS"][0] for data in ("Favorita", "Walmart")} == {"boosted"}
     assert orders["Favorita", "W1 on points"][0] == orders["Favorita", "CRPS"][-1]
+    gap = table("five_paradigms/significance", "data set", "model").loc["Favorita", "sarimax"]
+    assert gap["from"] < 0 < gap["to"]
     return []
 
 
