@@ -88,7 +88,8 @@ class Posterior(nn.Module):
         logits, mean, log_sd = output.chunk(3, -1)
         log_sd, noise = log_sd.clamp(-4, 1), known.new_empty(draws, 10)
         # torch's own exponential draws change with its release, and a saved model's forecast would too.
-        exponential = -torch.rand(draws, 10, dtype=torch.float64).neg().log1p().to(known)
+        uniform = torch.rand_like(noise, dtype=noise.dtype if noise.is_mps else torch.float64)
+        exponential = -uniform.neg().log1p().to(known)
         soft = (logits - exponential.clamp(min=1e-10).log()).softmax(-1)
         choice = (soft == soft.amax(-1, keepdim=True)).float() + soft - soft.detach()
         alpha = (choice * (mean + log_sd.exp() * noise.normal_()).clamp(max=4).exp()).sum(-1, keepdim=True)
