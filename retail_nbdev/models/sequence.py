@@ -21,7 +21,6 @@ from ..training.levelled import LevelCutter
 from ..training.logged import LogCutter, LogPointHead, fit_logged
 from ..training.loop import Schedule
 from ..training.network import Network, NetworkForecaster, Trainer, hold_out
-from ..training.rows import series_sizes
 
 # %% ../../nbs/api/models/sequence.ipynb #7b3aca03
 class SequenceNetwork(Network):
@@ -84,13 +83,7 @@ class SequenceForecaster(NetworkForecaster):
     def _sampler(self, cutter: Cutter, panel: Panel, windows: Windows) -> Sampler:
         if self.is_paper:
             return sampler(cutter, windows, by_budget(self.budget, 16, 64, 128), origins=self._origins)
-        return sampler(
-            cutter,
-            windows,
-            self._batch_size,
-            series_sizes(panel)[windows.series] ** 0.3,
-            origins=self._origins,
-        )
+        return super()._sampler(cutter, panel, windows)
 
     def _train(self, network: Network, trainer: Trainer, windows: int) -> None:
         if not self.is_paper:

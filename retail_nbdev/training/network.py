@@ -122,6 +122,7 @@ class NetworkForecaster(Forecaster):
 
     lookback: int | str | None = None
     steps: int | None = None
+    _origins = "sample"  # how the sampler draws them; not a setting
 
     @abstractmethod
     def _build(self, sizes: Sizes, state: State) -> Network: ...
@@ -156,7 +157,8 @@ class NetworkForecaster(Forecaster):
         return LevelCutter(panel, state, state["lookback"], self.horizon, device)
 
     def _sampler(self, cutter: Cutter, panel: Panel, windows: Windows) -> Sampler:
-        return sampler(cutter, windows, self._batch_size, series_sizes(panel)[windows.series] ** 0.3)
+        chances = series_sizes(panel)[windows.series] ** 0.3
+        return sampler(cutter, windows, self._batch_size, chances, origins=self._origins)
 
     def _schedule(self, windows: int) -> Schedule:
         """Steps grow with the number of windows, up to the budget, so that a small panel is not learned by heart."""
