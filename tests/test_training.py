@@ -138,3 +138,11 @@ def test_a_model_saved_for_a_gpu_opens_on_any_machine(tmp_path):
     expected, model.device = model.predict(SHOP).mean, "cuda"
     model.save(tmp_path)
     np.testing.assert_allclose(load_model(tmp_path).predict(SHOP).mean, expected, rtol=0.01, atol=0.01)
+
+
+@pytest.mark.parametrize("setting", ["steps", "hidden"])
+@pytest.mark.parametrize("preset", ["default", "paper"])
+@pytest.mark.parametrize("name", ["barnn", "gensale", "seq2seq", "transformer"])
+def test_a_size_under_one_is_refused(name, preset, setting):
+    with pytest.raises(InputError, match=f"{setting} must be a whole number"):
+        get_model(name, preset=preset, **{setting: -5}).fit(SHOP, 3)

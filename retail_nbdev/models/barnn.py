@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
+from ..core.censoring import uncensored
 from ..core.counts import negative_binomial_knots
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import State, by_budget
@@ -144,6 +145,7 @@ def _roll(model: "Barnn", panel: Panel, number: int, steps: int, seed: int) -> _
         raise InputError("Draws can be fed back only for counts. Use predict(panel).paths() on these sales.")
     network: Any = model.network()
     weights_rng, rng = np.random.default_rng(seed).spawn(2)
+    panel = uncensored(panel)
     first = list(model.batches(panel))
     rolled = _Rolled(*np.zeros((3, number, panel.n_series, steps), np.float32))
     for path in progress(range(number), "Paths"):

@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from ..core.censoring import uncensored
 from ..core.forecaster import Forecaster
 from ..data.calendar import Array
 from ..data.covariate import Covariate
@@ -191,6 +192,7 @@ def run_scenario(
         from retail_nbdev.models.gensale import GenSale, latent_paths
 
         scenario.check(panel, window := range(now - model.state["lookback"], now))
+        panel = uncensored(panel)  # before the change, so that both sides read the same demand
         changed = scenario.apply(panel, window)
         before, after = (latent_paths(cast(GenSale, model), panel, p, paths, seed) for p in (panel, changed))
         return Outcome(scenario, base.dates, before, after)

@@ -15,6 +15,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
+from ..core.censoring import uncensored
 from ..core.distribution import Distribution, stretched
 from ..core.fingerprints import checkpoint_folder, code_fingerprint, fingerprint
 from ..core.forecast import Forecast, forecast_for
@@ -163,11 +164,7 @@ class NetworkForecaster(Forecaster):
     def _schedule(self, windows: int) -> Schedule:
         """Steps grow with the number of windows, up to the budget, so that a small panel is not learned by heart."""
         most = by_budget(self.budget, 100, 2000, 20_000)
-        steps = (
-            min(most, 20 + windows // by_budget(self.budget, 10, 10, 2))
-            if self.steps is None
-            else whole_number(self.steps, "steps")
-        )
+        steps = self.steps or min(most, 20 + windows // by_budget(self.budget, 10, 10, 2))
         return Schedule(steps, rate=3e-3, warm_up=steps // 20, weight_decay=0.05, patience=5)
 
     def _train(self, network: Network, trainer: Trainer, windows: int) -> None:
@@ -178,9 +175,15 @@ class NetworkForecaster(Forecaster):
 
     def fit_windows(self, panel: Panel, horizon: int, training: Windows, validation: Windows) -> Self:
         """Fit on those windows only."""
+        if panel.stockouts is not None:
+            ends = [seen_by(panel, w, horizon).n_periods for w in (training, validation) if len(w)]
+            panel = panel.until(max(ends, default=panel.n_periods))
         return self._fit_with(panel, horizon, lambda panel: self._fit_windows(panel, training, validation))
 
     def _fit_windows(self, panel: Panel, training: Windows, validation: Windows) -> State:
+        for name in ("steps", "hidden"):
+            if self.settings.get(name) is not None:
+                setattr(self, name, whole_number(self.settings[name], name))
         device = find_device(self.device)
         seen = seen_by(panel, training, self.horizon) if len(training) else panel
         state: State = self._inputs(seen) | {"lookback": self._lookback(panel), "curves": {}, "stretch": 1.0}
@@ -213,7 +216,7 @@ class NetworkForecaster(Forecaster):
         """The windows as the network sees them; by default each series at the end of the panel."""
         if windows is None:
             windows = Windows(np.arange(panel.n_series), np.full(panel.n_series, panel.n_periods))
-        return self._cutter(panel, self._fitted(), find_device(self.device)).in_order(windows)
+        return self._cutter(uncensored(panel), self._fitted(), find_device(self.device)).in_order(windows)
 
     def _describe(self, panel: Panel, windows: Windows | None = None) -> tuple[Array, Array]:
         network, parts = self.network(), []
@@ -228,7 +231,16 @@ class NetworkForecaster(Forecaster):
 
     def predict_windows(self, panel: Panel, windows: Windows) -> Distribution:
         """The forecast of each window, as windows by steps."""
-        return Distribution(*self._describe(panel, windows), panel.is_count[windows.series, None])
+        is_count = panel.is_count[windows.series, None]
+        if panel.stockouts is None:
+            return Distribution(*self._describe(panel, windows), is_count)
+        parts = [
+            self._describe(panel.until(o), windows.select(windows.origin == o))
+            for o in np.unique(windows.origin)
+        ]
+        places = windows.origin.argsort(kind="stable").argsort()
+        knots, means = (np.concatenate(part)[places] for part in zip(*parts))
+        return Distribution(knots, means, is_count)
 
     @property
     def curves(self) -> pd.DataFrame:

@@ -19,6 +19,7 @@ import pandas as pd
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
+from ..core.censoring import uncensored
 from ..core.distribution import LEVELS
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State, series_hashes
@@ -154,7 +155,7 @@ class PerSeriesForecaster(Forecaster):
 
     def series(self, panel: Panel) -> list[OneSeries]:
         """Each series of the panel, with what was fitted to it."""
-        return list(self._each(panel, self._fitted(), self.fits))
+        return list(self._each(uncensored(panel), self._fitted(), self.fits))
 
     def _predict(self, panel: Panel) -> Forecast:
         series, worker = self.series(panel), replace(self)  # a copy without the state is cheap to send
