@@ -72,7 +72,7 @@ def _section(folder: Path) -> list[str]:
         both = both[both.published.notna() | both.index.droplevel("model").isin(alone)]
         parts += [
             "<details><summary>Published and measured figures</summary>",
-            _table(both[["published", "measured"]].astype(object).fillna("–").reset_index()),
+            _table(both.astype(object).where(both.notna(), "–")[["published", "measured"]].reset_index()),
             "</details>",
         ]
     if captions := _captions(folder / "report.ipynb"):

@@ -10,6 +10,7 @@ import torch
 from retail_nbdev import InputError, get_model, simulate_shop
 from retail_nbdev.data.favorita import load_favorita
 from retail_nbdev.data.favorita_stand_in import write_stand_in
+from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.data.windows import windows_between
 from retail_nbdev.evaluation.log_baselines import log_baselines
 from retail_nbdev.evaluation.point_metrics import rmsle
@@ -53,6 +54,14 @@ def test_the_history_has_the_length_that_was_asked_for():
     assert network_and_batch("seq2seq", preset="paper", lookback="all", steps=1)[1].past.shape[1] == 120
     network, batch = network_and_batch("seq2seq", preset="paper", lookback=0)
     assert torch.equal(network(batch)[1], network(batch._replace(past=batch.past + 1))[1])
+
+
+@pytest.mark.parametrize("name", ["seq2seq", "transformer"])
+def test_the_paper_preset_tells_large_series_apart(name):
+    level = np.geomspace(2000, 20_000, 8)
+    panel = panel_from_array(np.random.default_rng(0).poisson(level[:, None], (8, 80)))
+    model = get_model(name, preset="paper", budget="quick", steps=100, lookback=7).fit(panel, 2)
+    np.testing.assert_allclose(model.predict(panel).mean[:, 0], level, rtol=0.3)
 
 
 @pytest.fixture

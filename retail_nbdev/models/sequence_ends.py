@@ -62,6 +62,8 @@ class PaperEnds(Ends):
         self.text = nn.ModuleList(nn.Embedding(len(labels) + 1, text) for labels in state["labels"].values())
         for table in self.parameters():
             nn.init.normal_(table, std=0.05)
+        *_, bias = output.parameters()
+        nn.init.constant_(bias, state.get("mean_log", 0))  # a saved model may lack it
         self.head, self.output, self.numeric = LogPointHead(), output, sizes.past - len(self.text)
         self.history_width = self.numeric - 1 + text * len(self.text)
         self.context_width = sum(static) + sizes.traits

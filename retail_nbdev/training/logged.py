@@ -47,6 +47,7 @@ def fit_logged(panel: Panel, weights: str | None = None) -> dict[str, Any]:
         },
         "numbers": {name: moments(static_numbers(panel, name)) for name in numbers},
         "weighed_by": weights,
+        "mean_log": float(np.log1p(panel.demand).sum(dtype=float) / max(panel.observed.sum(), 1)),
         "first_year": panel.calendar.start.year,
     }
 
