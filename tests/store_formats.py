@@ -17,6 +17,37 @@ CASES = {name: (name, "D", {}) for name in MODELS}
 CASES |= {f"{name}_paper": (name, "D", {"preset": "paper", "hidden": 8}) for name in ("gensale", "barnn")}
 CASES |= {f"{name}_paper": (name, "D", {"preset": "paper"}) for name in ("seq2seq", "transformer")}
 CASES |= {f"auto_{freq}": ("auto", freq, {"members": ["boosted", "mixer", "smoothing"]}) for freq in "WM"}
+# On sales with a plan: prices, labels, stock-outs and another country's holidays.
+SMALL = {"hidden": 8}
+PAPER = {"preset": "paper", "hidden": 8}
+CASES |= {
+    "auto_planned_D": ("auto", "planned_D", {"members": ["boosted", "mixer", "smoothing"]}),
+    "auto_planned_W": ("auto", "planned_W", {"members": ["boosted", "mixer", "smoothing"]}),
+    "auto_planned_M": ("auto", "planned_M", {"members": ["boosted", "mixer", "smoothing"]}),
+    "boosted_planned": ("boosted", "planned_D", {}),
+    "mixer_planned": ("mixer", "planned_D", {}),
+    "smoothing_planned": ("smoothing", "planned_D", {}),
+    "sarimax_planned": ("sarimax", "planned_W", {}),
+    "prophet_planned": ("prophet", "planned_M", {}),
+    "lstm_planned": ("lstm", "planned_D", SMALL),
+    "gensale_planned": ("gensale", "planned_W", SMALL),
+    "gensale_paper_planned": ("gensale", "planned_W", PAPER),
+    "seq2seq_paper_planned": ("seq2seq", "planned_D", PAPER),
+    "transformer_planned": ("transformer", "planned_D", {"hidden": 18}),
+    "barnn_counts": ("barnn", "counts_M", SMALL),
+    "barnn_counts_D": ("barnn", "planned_D", SMALL),
+    "barnn_paper_counts": ("barnn", "counts_M", PAPER),
+    "lstm_counts": ("lstm", "counts_M", {"counts": True, "head": "negative_binomial", "hidden": 8}),
+    "two_tier_counts": ("two_tier", "counts_M", {}),
+}
+PLANNED = {"stockout": "out", "known": ["price", "promo", "display"]}
+READING = {freq: {"country": "US"} for freq in "DWM"} | {
+    "planned_D": PLANNED | {"country": "DE-BY"},
+    "planned_W": PLANNED | {"country": "GB"},
+    "planned_M": PLANNED | {"country": "JP"},
+    "counts_M": PLANNED | {"country": "FR"},
+}
+FREQUENCIES = {"D": ("D", 420), "W": ("7D", 120), "M": ("MS", 42)}
 
 
 def simulated_sales(step, length):
@@ -36,14 +67,48 @@ def simulated_sales(step, length):
     return rows.assign(promo=promo.astype(int), units=np.where(period < length - 3, units.round(1), np.nan))
 
 
-def sales_in(folder, freq):
-    return read_sales(folder / f"sales_{freq}.csv", country="US")
-
-
-def forecast_of(model, folder):
-    return (
-        model.predict(sales_in(folder, model.state["freq"])).to_frame([0.1, 0.5, 0.9]).select_dtypes("number")
+def planned_sales(step, length, sizes):
+    """Counts in two stores, with every kind of column, a launch, and a product that has not sold yet."""
+    dates = pd.date_range("2021-01-01", periods=length, freq=step)
+    index = pd.MultiIndex.from_product([["A", "B"], range(len(sizes)), dates])
+    rows = index.to_frame(index=False, name=["store", "item", "date"])
+    rng, period = np.random.default_rng(1), rows.index % length
+    promo, out = rng.random(len(rows)) < 0.2, rng.random(len(rows)) < 0.04
+    discount = rng.choice([1, 0.9, 0.7], len(rows), p=[0.6, 0.2, 0.2])
+    display = rng.choice(["shelf", "window", "till"], len(rows), p=[0.7, 0.15, 0.15])
+    season = 2 + np.sin(rows.date.dt.month + rows.date.dt.day_of_week * (step == "D"))
+    demand = np.take(sizes, rows.item) * season * (1 + promo) * discount**-2 * (1 + (display == "window"))
+    is_past = period < length - 3
+    rows = rows.assign(
+        aisle=np.take(["fresh", "dry"], rows.item % 2),
+        floor=np.where(rows.store == "A", 120, 450),
+        price=((2 + rows.item) * discount).round(2),
+        promo=promo.astype(int),
+        display=display,
+        visitors=np.where(is_past, rng.poisson(50 * season), np.nan),
+        out=np.where(is_past, out, np.nan),
+        units=np.where(is_past, rng.poisson(demand * np.where(out, 0.3, 1)), np.nan),
     )
+    launch = np.select([rows.index // length == 1, rows.index // length == 2], [0.7 * length, length - 3])
+    return rows.assign(item="item " + rows.item.astype(str))[period >= launch]
+
+
+def sales_tables():
+    tables = {freq: simulated_sales(*shape) for freq, shape in FREQUENCIES.items()}
+    tables |= {
+        f"planned_{freq}": planned_sales(*shape, [20, 6, 3, 0.5]) for freq, shape in FREQUENCIES.items()
+    }
+    return tables | {"counts_M": planned_sales("MS", 42, [2, 0.5, 0.3, 0.1, 0.05, 0.02, 0.01, 0.01])}
+
+
+def sales_in(folder, name):
+    return read_sales(folder / f"sales_{name}.csv", **READING[name])
+
+
+def forecast_of(model, stored):
+    """The forecast of the model in the folder `stored`, from the sales that it was fitted on."""
+    sales = sales_in(stored.parent, CASES[stored.name][1])
+    return model.predict(sales).to_frame([0.1, 0.5, 0.9]).select_dtypes("number")
 
 
 def train_a_line(checkpoint, stop_at=None):
@@ -71,16 +136,14 @@ def train_a_line(checkpoint, stop_at=None):
 
 if __name__ == "__main__":
     (folder := FORMATS / str(FORMAT)).mkdir(parents=True, exist_ok=True)
-    for freq, shape in {"D": ("D", 420), "W": ("7D", 120), "M": ("MS", 42)}.items():
-        if not (path := folder / f"sales_{freq}.csv").exists():
-            simulated_sales(*shape).to_csv(path, index=False)
-    for label, (name, freq, settings) in CASES.items():
-        if not (folder / label).exists():
-            model = get_model(name, budget="quick", **settings).fit(sales_in(folder, freq), 3)
-            model.save(folder / label)
-            forecast_of(model, folder).to_csv(
-                folder / label / "forecast.csv", index=False, float_format="%.6g"
-            )
+    for name, table in sales_tables().items():
+        if not (path := folder / f"sales_{name}.csv").exists():
+            table.to_csv(path, index=False, float_format="%g")
+    for label, (name, sales, settings) in CASES.items():
+        if not (stored := folder / label).exists():
+            model = get_model(name, budget="quick", **settings).fit(sales_in(folder, sales), 3)
+            model.save(stored)
+            forecast_of(model, stored).to_csv(stored / "forecast.csv", index=False, float_format="%.6g")
     if not (folder / "checkpoint.safetensors").exists():
         with contextlib.suppress(KeyboardInterrupt):
             train_a_line(folder / "checkpoint.safetensors", stop_at=11)

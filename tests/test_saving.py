@@ -22,7 +22,7 @@ STORED = sorted(path.parent for path in FORMATS.glob("*/*/model.safetensors"))
 
 @pytest.mark.parametrize("folder", STORED, ids=lambda folder: f"{folder.parent.name}/{folder.name}")
 def test_a_stored_model_opens_and_forecasts_as_it_did(folder):
-    made = forecast_of(load_model(folder), folder.parent)
+    made = forecast_of(load_model(folder), folder)
     np.testing.assert_allclose(made, pd.read_csv(folder / "forecast.csv"), rtol=2e-3)
 
 
