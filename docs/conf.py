@@ -11,7 +11,7 @@ from pages import as_page
 
 project = html_title = "retail_nbdev"
 extensions = ["myst_nb"]
-exclude_patterns = ["**/.*", "studies"]
+exclude_patterns = ["**/.*", "studies", "api/old_paths.ipynb"]
 nb_execution_mode = "off"
 nb_code_prompt_show = nb_code_prompt_hide = "Code"
 myst_enable_extensions = ["dollarmath"]

@@ -3,33 +3,35 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api/index.ipynb #71f2f00f
+# %% ../nbs/api/index.ipynb #5121f9fe
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from .old_paths import install as _serve_old_paths
+
 if TYPE_CHECKING:
-    from retail_nbdev.core.cluster import use_cluster as use_cluster
     from retail_nbdev.core.forecast import Forecast as Forecast
     from retail_nbdev.core.forecaster import Forecaster as Forecaster
-    from retail_nbdev.data.messages import InputError as InputError
-    from retail_nbdev.data.messages import show_progress as show_progress
     from retail_nbdev.data.panel import Panel as Panel
-    from retail_nbdev.data.reading import read_sales as read_sales
-    from retail_nbdev.data.shop import simulate_shop as simulate_shop
+    from retail_nbdev.datasets.simulated_shop import simulate_shop as simulate_shop
     from retail_nbdev.evaluation.backtest import backtest as backtest
     from retail_nbdev.models.registry import get_model as get_model
     from retail_nbdev.models.registry import load_model as load_model
+    from retail_nbdev.planning.decomposition import explain as explain
+    from retail_nbdev.planning.hierarchy import forecast_totals as forecast_totals
     from retail_nbdev.planning.orders import plan_orders as plan_orders
-    from retail_nbdev.planning.reasons import explain as explain
     from retail_nbdev.planning.scenarios import Change as Change
     from retail_nbdev.planning.scenarios import Scenario as Scenario
     from retail_nbdev.planning.scenarios import run_scenario as run_scenario
-    from retail_nbdev.planning.totals import forecast_totals as forecast_totals
+    from retail_nbdev.reading.read_sales import read_sales as read_sales
+    from retail_nbdev.runtime.cluster import use_cluster as use_cluster
+    from retail_nbdev.runtime.messages import InputError as InputError
+    from retail_nbdev.runtime.messages import show_progress as show_progress
 
-# %% ../nbs/api/index.ipynb #a3bec11f
+# %% ../nbs/api/index.ipynb #2a3ae74f
 _HOMES = {
-    "read_sales": "data.reading",
-    "simulate_shop": "data.shop",
+    "read_sales": "reading.read_sales",
+    "simulate_shop": "datasets.simulated_shop",
     "Panel": "data.panel",
     "get_model": "models.registry",
     "load_model": "models.registry",
@@ -37,14 +39,14 @@ _HOMES = {
     "Forecast": "core.forecast",
     "backtest": "evaluation.backtest",
     "plan_orders": "planning.orders",
-    "forecast_totals": "planning.totals",
-    "explain": "planning.reasons",
+    "forecast_totals": "planning.hierarchy",
+    "explain": "planning.decomposition",
     "Change": "planning.scenarios",
     "Scenario": "planning.scenarios",
     "run_scenario": "planning.scenarios",
-    "use_cluster": "core.cluster",
-    "show_progress": "data.messages",
-    "InputError": "data.messages",
+    "use_cluster": "runtime.cluster",
+    "show_progress": "runtime.messages",
+    "InputError": "runtime.messages",
 }
 
 
@@ -56,3 +58,6 @@ def __getattr__(name: str) -> Any:
 
 def __dir__() -> list[str]:
     return sorted(_HOMES)
+
+
+_serve_old_paths()

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from retail_nbdev.data.messages import log
-from retail_nbdev.reporting.cli import main
+from retail_nbdev.cli import main
+from retail_nbdev.runtime.messages import log
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

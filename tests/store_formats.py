@@ -8,9 +8,9 @@ import pandas as pd
 import torch
 
 from retail_nbdev import get_model, read_sales
-from retail_nbdev.core.saving import FORMAT
 from retail_nbdev.models.registry import MODELS
-from retail_nbdev.training.loop import Schedule, train
+from retail_nbdev.neural.training_loop import Schedule, train
+from retail_nbdev.runtime.saving import FORMAT
 
 FORMATS = Path(__file__).parent / "formats"
 CASES = {name: (name, "D", {}) for name in MODELS}

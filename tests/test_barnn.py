@@ -14,16 +14,16 @@ from statsmodels.tsa.statespace.sarimax import SARIMAX
 from torch import nn
 
 from retail_nbdev import InputError, get_model, read_sales
-from retail_nbdev.core.counts import negative_binomial_knots
+from retail_nbdev.core.count_distributions import negative_binomial_knots
 from retail_nbdev.core.distribution import LEVELS, Distribution
-from retail_nbdev.data.future_sales import known_at, load_future_sales, simulate_catalogue
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.data.windows import Windows
+from retail_nbdev.datasets.future_sales import known_at, load_future_sales, simulate_catalogue
 from retail_nbdev.evaluation.point_metrics import mae, rmse, rmsle
 from retail_nbdev.models.arima import kalman_filter
-from retail_nbdev.models.barnn_layers import NOISES, local_noise
-from retail_nbdev.planning.stock import order_up_to, replay
-from retail_nbdev.training.devices import seeded
+from retail_nbdev.neural.barnn_layers import NOISES, local_noise
+from retail_nbdev.neural.devices import seeded
+from retail_nbdev.planning.order_up_to import order_up_to, replay
 
 CATALOGUE = simulate_catalogue()[0]
 HISTORY = known_at(CATALOGUE, 28)

@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster
 from retail_nbdev import InputError, get_model, read_sales, use_cluster
 from retail_nbdev.core import cluster as cluster_module
 from retail_nbdev.data.panel import tidy
-from retail_nbdev.data.shop import simulate_shop
+from retail_nbdev.datasets.simulated_shop import simulate_shop
 from retail_nbdev.reporting import job
 
 pytestmark = pytest.mark.xdist_group("cluster")

@@ -10,10 +10,10 @@ from dateutil.easter import easter
 from retail_nbdev import InputError, get_model, read_sales, simulate_shop
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.evaluation.point_metrics import wape
-from retail_nbdev.training.anchors import Anchors
-from retail_nbdev.training.features import make_features
-from retail_nbdev.training.inputs import fit_inputs
-from retail_nbdev.training.rows import future_rows
+from retail_nbdev.features.column_selection import fit_inputs
+from retail_nbdev.features.feature_matrix import make_features
+from retail_nbdev.features.reference_forecast import Anchors
+from retail_nbdev.features.training_rows import future_rows
 
 NETWORKS = ["lstm", "cnn_lstm", "seq2seq", "transformer", "gensale", "barnn"]
 WITH_HOLIDAYS = ["auto", "boosted", "mixer", "sarimax", "prophet", *NETWORKS]

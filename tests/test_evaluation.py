@@ -11,9 +11,9 @@ from retail_nbdev import InputError, backtest, get_model, load_model
 from retail_nbdev.core.distribution import LEVELS, Distribution
 from retail_nbdev.core.forecaster import MODEL_FILE
 from retail_nbdev.data.panel import panel_from_array
-from retail_nbdev.data.walmart import load_walmart
+from retail_nbdev.datasets.walmart import load_walmart
 from retail_nbdev.evaluation.distribution_metrics import crps, pit
-from retail_nbdev.evaluation.fev import FevTask
+from retail_nbdev.experiments.fev_bench import FevTask
 
 
 @given(seed=st.integers(0, 999), level=st.floats(0.0005, 0.9995), is_count=st.booleans())

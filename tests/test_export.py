@@ -5,7 +5,8 @@ import shutil
 import subprocess
 import sys
 
-LAYERS = ["data", "core", "evaluation", "training", "models", "planning", "reporting"]
+LAYERS = """runtime data tables reading datasets features cleaning core evaluation neural models planning
+pipeline reporting experiments""".split()
 
 
 def modules(package):
@@ -33,6 +34,6 @@ def test_imports_run_one_way(root):
 
 
 def test_the_command_line_starts_without_heavy_libraries():
-    code = "import sys, retail_nbdev.reporting.cli; print(*sys.modules)"
+    code = "import sys, retail_nbdev.cli; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"numpy", "pandas", "torch", "lightgbm", "matplotlib", "papermill"} & set(loaded.split())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from retail_nbdev import InputError, get_model, simulate_shop
-from retail_nbdev.data.walmart import close_holes, full_windows, load_walmart, split_windows
+from retail_nbdev.datasets.walmart import close_holes, full_windows, load_walmart, split_windows
 from retail_nbdev.evaluation.point_metrics import mae, rmse
 from retail_nbdev.planning.scenarios import Change, Scenario, preset_scenario, run_scenario
 

@@ -107,7 +107,7 @@ def test_a_moving_holiday_and_its_run_up(name):
 def test_workers_change_nothing(name, monkeypatch):
     panel, forecasts = simulate_shop(stores=1, products=5, days=90).panel, []
     for workers, worth_it in ((1, np.inf), (2, 0)):
-        monkeypatch.setattr("retail_nbdev.training.per_series._WORTH_WORKERS", worth_it)
+        monkeypatch.setattr("retail_nbdev.models.base_per_series._WORTH_WORKERS", worth_it)
         forecasts.append(get_model(name, workers=workers).fit(panel, 7).predict(panel))
     np.testing.assert_array_equal(forecasts[0].knots, forecasts[1].knots)
 

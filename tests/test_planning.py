@@ -22,8 +22,8 @@ from retail_nbdev import (
 )
 from retail_nbdev.core.forecast import Dependence
 from retail_nbdev.data.panel import panel_from_array
-from retail_nbdev.planning.drift import drift_verdict, since_fit
-from retail_nbdev.planning.reasons import PARTS
+from retail_nbdev.evaluation.drift import drift_verdict, since_fit
+from retail_nbdev.planning.decomposition import PARTS
 
 pytestmark = pytest.mark.xdist_group("planning")
 SHOP = simulate_shop(days=500)

@@ -4,11 +4,11 @@ import inspect
 from pathlib import Path
 
 import retail_nbdev as rn
+from retail_nbdev.cli import cli
 from retail_nbdev.evaluation.backtest import Backtest
 from retail_nbdev.models.registry import MODELS
 from retail_nbdev.planning.orders import Policy
 from retail_nbdev.planning.scenarios import Outcome
-from retail_nbdev.reporting.cli import cli
 
 RECORD = Path(__file__).parent / "public_names.txt"
 MEMBERS = {

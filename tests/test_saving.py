@@ -14,8 +14,8 @@ import pytest
 from store_formats import FORMATS, forecast_of, train_a_line
 
 from retail_nbdev import InputError, get_model, load_model, read_sales
-from retail_nbdev.core.saving import FORMAT, read_tree
 from retail_nbdev.models.registry import MODELS
+from retail_nbdev.runtime.saving import FORMAT, read_tree
 
 STORED = sorted(path.parent for path in FORMATS.glob("*/*/model.safetensors"))
 

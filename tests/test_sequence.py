@@ -8,12 +8,12 @@ import pytest
 import torch
 
 from retail_nbdev import InputError, get_model, simulate_shop
-from retail_nbdev.data.favorita import load_favorita
-from retail_nbdev.data.favorita_stand_in import write_stand_in
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.data.windows import windows_between
-from retail_nbdev.evaluation.log_baselines import log_baselines
+from retail_nbdev.datasets.favorita import load_favorita
+from retail_nbdev.datasets.favorita_stand_in import write_stand_in
 from retail_nbdev.evaluation.point_metrics import rmsle
+from retail_nbdev.experiments.log_baselines import log_baselines
 
 SHOP = simulate_shop(stores=1, products=4, days=120).panel
 FED_BACK = [{"preset": "paper"}, {"feedback": True}]

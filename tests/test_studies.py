@@ -5,8 +5,8 @@ import json
 import pandas as pd
 import pytest
 
-from retail_nbdev.data.walmart import _stand_in
-from retail_nbdev.reporting.study import STUDIES
+from retail_nbdev.datasets.walmart import _stand_in
+from retail_nbdev.experiments.study import STUDIES
 
 
 def names(folder, kind):

@@ -12,9 +12,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from retail_nbdev import InputError, get_model, load_model, simulate_shop
-from retail_nbdev.core.saving import read_tree
 from retail_nbdev.data.windows import windows_between
-from retail_nbdev.training.loop import Schedule, train
+from retail_nbdev.neural.training_loop import Schedule, train
+from retail_nbdev.runtime.saving import read_tree
 
 SHOP = simulate_shop(stores=2, products=4, days=160).panel
 NETWORKS = [
@@ -69,7 +69,7 @@ def test_a_loss_that_is_not_finite_is_an_error():
 def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     code = """
 import sys, retail_nbdev as rn
-from retail_nbdev.core.fingerprints import checkpoints
+from retail_nbdev.runtime.fingerprints import checkpoints
 with checkpoints(sys.argv[1] + "-checkpoints"):
     rn.get_model("gensale", budget="quick", steps=150).fit(rn.simulate_shop(stores=1, days=160).panel, 14).save(sys.argv[1])
 """

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from ..data.calendar import Array
-from ..data.messages import InputError
+from ..runtime.messages import InputError
 
 # %% ../../nbs/api/core/distribution.ipynb #51cbab6c
 DECILES = np.arange(1, 10) / 10

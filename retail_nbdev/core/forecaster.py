@@ -13,17 +13,17 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from .censoring import uncensored
-from .closures import closures
+from ..cleaning.censoring import uncensored
+from ..cleaning.closures import closures
+from ..cleaning.zero_runs import long_zero_runs
+from .chunks import in_chunks, rejoined
+from .cold_start import from_launches
 from .forecast import Dependence, Forecast
-from .newcomers import from_launches
-from .parallel import run_all
-from .parts import in_parts, rejoined
-from .saving import read_tree, write_tree
-from .silences import long_silences
 from ..data.calendar import UNITS, Array
-from ..data.messages import InputError, count, one_of, quoted, whole_number
 from ..data.panel import Panel
+from ..runtime.messages import InputError, count, one_of, quoted, whole_number
+from ..runtime.parallel import run_all
+from ..runtime.saving import read_tree, write_tree
 
 _Value = TypeVar("_Value")
 State = dict[str, Any]
@@ -53,7 +53,7 @@ def _apply_rules(forecast: Forecast, panel: Panel, fitted_series: Array) -> Fore
     knots[shut], mean[shut] = 0, 0
     flags = {flag: series & ~empty for flag, series in forecast.flags.items()} | {
         "new: forecast from similar series and earlier launches": empty,
-        "seems to have ended: no sale for longer than its rate explains": long_silences(panel)[:, -1],
+        "seems to have ended: no sale for longer than its rate explains": long_zero_runs(panel)[:, -1],
         "new since the model was fitted": ~empty & ~np.isin(series_hashes(panel), fitted_series),
     }
     return replace(
@@ -132,7 +132,7 @@ class Forecaster(ABC):
             f"A horizon of {count(horizon, panel.calendar.unit)}",
             "Shorten it",
         )
-        self.horizon, self.state, parts = horizon, {}, in_parts(panel, horizon)
+        self.horizon, self.state, parts = horizon, {}, in_chunks(panel, horizon)
         seen = panel.select(parts[0]) if self.learns_from_a_sample and len(parts) > 1 else panel
         self.state = learn(uncensored(seen)) | {
             "freq": panel.calendar.freq,
@@ -161,7 +161,7 @@ class Forecaster(ABC):
             raise InputError(
                 f"The model needs {quoted(lacking)} known ahead. Pass --future, or fit it again."
             )
-        if len(parts := in_parts(panel, self.horizon)) == 1:
+        if len(parts := in_chunks(panel, self.horizon)) == 1:
             forecast = self._predict_part(panel)
         else:
             forecast = rejoined(

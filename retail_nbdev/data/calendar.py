@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from .messages import InputError
+from ..runtime.messages import InputError
 
 Array = NDArray[Any]
 UNITS = {"D": "day", "W": "week", "M": "month"}

@@ -14,8 +14,8 @@ import pandas as pd
 
 from .calendar import Array, Calendar
 from .covariate import Covariate
-from .limits import Limits
-from .messages import InputError, count
+from ..runtime.limits import Limits
+from ..runtime.messages import InputError, count
 
 # %% ../../nbs/api/data/panel.ipynb #4ef870bc
 def as_text(values: pd.Series) -> pd.Series:

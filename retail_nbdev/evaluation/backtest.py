@@ -15,12 +15,12 @@ import pandas as pd
 from ..core.distribution import Distribution
 from ..core.forecast import Dependence, Forecast, fit_dependence, fit_within
 from ..core.forecaster import Forecaster
-from ..core.parallel import run_all
 from ..data.calendar import Array
-from ..data.messages import InputError, whole_number
 from ..data.panel import Panel
 from .distribution_metrics import coverage, crps, quantile_loss, sql, wql
 from .point_metrics import bias, mae, mape, mase, naive_scale, rmse, rmsle, wape
+from ..runtime.messages import InputError, whole_number
+from ..runtime.parallel import run_all
 
 # %% ../../nbs/api/evaluation/backtest.ipynb #536ff7d3
 def default_cutoffs(n_periods: int, horizon: int, folds: int = 3) -> list[int]:

@@ -14,13 +14,13 @@ import optuna
 import pandas as pd
 from optuna.storages.journal import JournalFileBackend
 
-from ..core.fingerprints import code_fingerprint, fingerprint
 from ..core.forecaster import Forecaster
-from ..core.parallel import run_all
-from ..data.messages import one_of, whole_number
 from ..data.panel import Panel
 from .backtest import backtest
 from .distribution_metrics import quantile_loss
+from ..runtime.fingerprints import code_fingerprint, fingerprint
+from ..runtime.messages import one_of, whole_number
+from ..runtime.parallel import run_all
 
 # %% ../../nbs/api/evaluation/tuning.ipynb #416c62b2
 def _suggest(trial: optuna.Trial, name: str, values: list[Any] | tuple[Any, Any]) -> Any:

@@ -13,15 +13,15 @@ import pandas as pd
 from ..core.distribution import DECILES, LEVELS
 from ..core.forecast import Forecast
 from ..core.forecaster import Forecaster, State, by_budget
-from ..core.parallel import alone
 from ..data.calendar import Array
-from ..data.messages import log
 from ..data.panel import Panel, groupings
 from ..evaluation.backtest import Backtest, can_backtest, default_cutoffs, score_against
 from ..evaluation.calibration import calibrated, fit_calibration
 from ..evaluation.distribution_metrics import pinball, wql
-from .combination import Combination
-from ..training.sharing import sharing
+from ..features.feature_cache import sharing
+from .base_combination import Combination
+from ..runtime.messages import log
+from ..runtime.parallel import alone
 
 # %% ../../nbs/api/models/auto.ipynb #00934b9f
 _LEARNERS, _RULES = ("boosted", "mixer"), ("moving_average", "seasonal_naive", "croston", "naive")

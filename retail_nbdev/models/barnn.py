@@ -13,29 +13,29 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from ..core.censoring import uncensored
-from ..core.counts import negative_binomial_knots
+from ..cleaning.censoring import uncensored
+from ..core.count_distributions import negative_binomial_knots
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import State, by_budget
 from ..data.calendar import Array
-from ..data.messages import InputError, one_of, progress, whole_number
 from ..data.panel import Panel, as_text
 from ..data.windows import Windows
-from .barnn_layers import NOISES, NoisyGRU, Posterior
-from ..training.batches import Batch, Cutter, Sampler, sampler, weighted_mean
-from ..training.devices import find_device, seeded
-from retail_nbdev.training.heads import (
+from ..features.column_selection import static_codes
+from ..neural.barnn_layers import NOISES, NoisyGRU, Posterior
+from ..neural.batches import Batch, Cutter, Sampler, sampler, weighted_mean
+from ..neural.devices import find_device, seeded
+from retail_nbdev.neural.heads import (
     Head,
     NegativeBinomialHead,
     QuantileHead,
     negative_binomial_loss,
     to_numpy,
 )
-from ..training.inputs import static_codes
-from ..training.layers import Context, Sizes, StepDecoder
-from ..training.loop import Schedule
-from ..training.network import Network
-from ..training.sparse import SparseForecaster, has_counts
+from ..neural.intermittent import SparseForecaster, has_counts
+from ..neural.layers import Context, Sizes, StepDecoder
+from ..neural.network import Network
+from ..neural.training_loop import Schedule
+from ..runtime.messages import InputError, one_of, progress, whole_number
 
 _KL_WEIGHT = 1e-3
 

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..data.calendar import Array
 from ..data.covariate import carry_forward
-from ..data.messages import whole_number
 from ..data.panel import Panel
-from ..training.rules import Rule, RuleForecaster, flat, recent_mean
+from .base_point_forecast import Rule, RuleForecaster, flat, recent_mean
+from ..runtime.messages import whole_number
 
 # %% ../../nbs/api/models/baselines.ipynb #1d86c78e
 @dataclass(kw_only=True, eq=False)

@@ -11,11 +11,11 @@ import lightgbm
 import numpy as np
 
 from ..core.forecaster import State, by_budget
+from ..core.residual_quantiles import fit_shapes, spread_knots
 from ..data.calendar import Array
-from ..training.examples import Examples, RowForecaster
-from ..training.features import Features
-from ..training.rows import Rows
-from ..training.spread import fit_shapes, spread_knots
+from ..features.feature_matrix import Features
+from ..features.training_rows import Rows
+from .base_tabular import Examples, RowForecaster
 
 # %% ../../nbs/api/models/boosted.ipynb #51ea1ac5
 _SETTINGS = {

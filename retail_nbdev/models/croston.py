@@ -9,10 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..data.calendar import Array
-from ..data.messages import InputError, one_of
 from ..data.panel import Panel
-from ..training.rules import Rule, RuleForecaster, flat
-from ..training.trailing import divide
+from ..features.rolling import divide
+from .base_point_forecast import Rule, RuleForecaster, flat
+from ..runtime.messages import InputError, one_of
 
 # %% ../../nbs/api/models/croston.ipynb #06ffddf3
 def _smooth(values: Array, update: Array, alpha: float) -> Array:

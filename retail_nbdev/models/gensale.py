@@ -12,23 +12,23 @@ from torch import Tensor, nn
 
 from ..core.forecaster import State, by_budget
 from ..data.calendar import Array
-from ..data.messages import InputError, one_of
 from ..data.panel import Panel
 from ..data.windows import Windows
-from retail_nbdev.models.gensale_vae import (
+from ..neural.batches import Batch, Cutter, Sampler, sampler, weighted_mean
+from ..neural.devices import find_device, seeded
+from retail_nbdev.neural.gensale_vae import (
     LastStepVAE,
     TrajectoryVAE,
     in_patches,
     paper_features,
     sample_latent,
 )
-from ..training.batches import Batch, Cutter, Sampler, sampler, weighted_mean
-from ..training.devices import find_device, seeded
-from ..training.heads import HEADS, GaussianHead, to_numpy
-from ..training.layers import Context, Sizes, StepDecoder
-from ..training.loop import Schedule
-from ..training.network import Network, NetworkForecaster, Trainer
-from ..training.standardised import StandardCutter, fit_standard
+from ..neural.heads import HEADS, GaussianHead, to_numpy
+from ..neural.layers import Context, Sizes, StepDecoder
+from ..neural.network import Network, NetworkForecaster, Trainer
+from ..neural.standard_scaling import StandardCutter, fit_standard_scaling
+from ..neural.training_loop import Schedule
+from ..runtime.messages import InputError, one_of
 
 # %% ../../nbs/api/models/gensale.ipynb #132964fe
 class Reader(nn.Module):
@@ -151,7 +151,7 @@ class GenSale(NetworkForecaster):
         return not self.is_paper
 
     def _inputs(self, panel: Panel) -> State:
-        return fit_standard(panel) if self.is_paper else super()._inputs(panel)
+        return fit_standard_scaling(panel) if self.is_paper else super()._inputs(panel)
 
     def _cutter(self, panel: Panel, state: State, device: torch.device) -> Cutter:
         if self.is_paper:

@@ -11,13 +11,13 @@ import torch
 from torch import Tensor, nn
 
 from ..core.forecaster import State
-from ..data.messages import one_of, whole_number
 from ..data.panel import Panel
-from ..training.batches import Batch
-from ..training.heads import HEADS
-from ..training.layers import Context, Sizes, StepDecoder
-from ..training.network import Network
-from ..training.sparse import SparseForecaster, has_counts
+from ..neural.batches import Batch
+from ..neural.heads import HEADS
+from ..neural.intermittent import SparseForecaster, has_counts
+from ..neural.layers import Context, Sizes, StepDecoder
+from ..neural.network import Network
+from ..runtime.messages import one_of, whole_number
 
 # %% ../../nbs/api/models/lstm.ipynb #3a96cb4c
 class CausalConvolution(nn.Module):

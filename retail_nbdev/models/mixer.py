@@ -13,12 +13,12 @@ from torch import Tensor, nn
 
 from ..core.forecaster import State, by_budget
 from ..data.calendar import Array
-from ..training.batches import Batch, weighted_mean
-from ..training.devices import find_device, seeded
-from ..training.examples import Examples, RowForecaster
-from ..training.features import Features
-from ..training.heads import QuantileHead
-from ..training.loop import Schedule, to_arrays, to_tensors, train
+from ..features.feature_matrix import Features
+from .base_tabular import Examples, RowForecaster
+from ..neural.batches import Batch, weighted_mean
+from ..neural.devices import find_device, seeded
+from ..neural.heads import QuantileHead
+from ..neural.training_loop import Schedule, to_arrays, to_tensors, train
 
 # %% ../../nbs/api/models/mixer.ipynb #5f032422
 _TURNS = {"day of year": (365.25, 2), "day of month": (30.5, 3), "weekday": (7, 3), "month": (12, 6)}

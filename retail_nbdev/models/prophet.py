@@ -16,11 +16,11 @@ import pandas as pd
 
 from ..core.distribution import normal_knots
 from ..data.calendar import Array
-from ..data.messages import InputError, one_of
 from ..data.panel import Panel
+from ..features.regressors import HOLIDAY, independent
+from .base_per_series import OneSeries, PerSeriesForecaster
 from .baselines import MovingAverage
-from ..training.per_series import OneSeries, PerSeriesForecaster
-from ..training.regressors import HOLIDAY, independent
+from ..runtime.messages import InputError, one_of
 
 for _logger in ("prophet", "prophet.plot", "prophet.models", "cmdstanpy"):
     logging.getLogger(_logger).disabled = True  # they write several lines for every series

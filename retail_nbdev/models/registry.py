@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ..core.forecaster import MODEL_FILE, Forecaster, State
-from ..core.saving import read_tree
-from ..data.messages import InputError, one_of
+from ..runtime.messages import InputError, one_of
+from ..runtime.saving import read_tree
 
 # %% ../../nbs/api/models/registry.ipynb #572d6dfe
 MODELS = {

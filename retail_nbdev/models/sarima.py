@@ -17,11 +17,11 @@ from statsmodels.tsa.statespace.tools import diff
 
 from ..core.distribution import normal_knots
 from ..data.calendar import Array
-from ..data.messages import InputError
 from ..data.panel import Panel
+from ..features.regressors import HOLIDAY, independent
+from .base_per_series import OneSeries, PerSeriesForecaster, Unfit
 from .baselines import MovingAverage
-from ..training.per_series import OneSeries, PerSeriesForecaster, Unfit
-from ..training.regressors import HOLIDAY, independent
+from ..runtime.messages import InputError
 
 _Spec = dict[str, Any]
 

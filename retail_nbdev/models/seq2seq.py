@@ -10,11 +10,11 @@ import torch
 from torch import Tensor, nn
 
 from ..core.forecaster import State, by_budget
-from .sequence import SequenceForecaster, SequenceNetwork
-from .sequence_ends import Ends, OurEnds, PaperEnds, at_steps
-from ..training.batches import Batch
-from ..training.layers import Sizes
-from ..training.network import Network
+from ..neural.batches import Batch
+from ..neural.layers import Sizes
+from ..neural.network import Network
+from ..neural.sequence import SequenceForecaster, SequenceNetwork
+from ..neural.sequence_io import Ends, OurEnds, PaperEnds, at_steps
 
 # %% ../../nbs/api/models/seq2seq.ipynb #f3be2c68
 class Seq2SeqNetwork(SequenceNetwork):

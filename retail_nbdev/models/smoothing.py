@@ -10,8 +10,8 @@ import numpy as np
 
 from ..core.forecaster import State
 from ..data.panel import Panel
-from ..training.rules import Rule, RuleForecaster
-from ..training.sharing import inputs_of, smoother_of
+from ..features.feature_cache import inputs_of, smoother_of
+from .base_point_forecast import Rule, RuleForecaster
 
 # %% ../../nbs/api/models/smoothing.ipynb #a8097b6d
 @dataclass(kw_only=True, eq=False)

@@ -12,12 +12,12 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from ..core.forecaster import State, by_budget
-from .sequence import SequenceForecaster, SequenceNetwork
-from .sequence_ends import Ends, OurEnds, PaperEnds, at_steps
-from .transformer_layers import Block, Tokens
-from ..training.batches import Batch
-from ..training.layers import Sizes
-from ..training.network import Network
+from ..neural.batches import Batch
+from ..neural.layers import Sizes
+from ..neural.network import Network
+from ..neural.sequence import SequenceForecaster, SequenceNetwork
+from ..neural.sequence_io import Ends, OurEnds, PaperEnds, at_steps
+from ..neural.transformer_layers import Block, Tokens
 
 # %% ../../nbs/api/models/transformer.ipynb #b14ce529
 class Shape(NamedTuple):

@@ -10,9 +10,9 @@ import numpy as np
 
 from ..core.forecast import Forecast
 from ..core.forecaster import State
-from ..data.messages import whole_number
 from ..data.panel import Panel
-from .combination import Combination
+from .base_combination import Combination
+from ..runtime.messages import whole_number
 
 # %% ../../nbs/api/models/two_tier.ipynb #31152c3c
 def by_tier(panel: Panel, active: Forecast, inert: Forecast, min_periods: int = 3) -> Forecast:

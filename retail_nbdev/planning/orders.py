@@ -12,11 +12,11 @@ import pandas as pd
 
 from ..core.forecast import Forecast
 from ..data.calendar import Array
-from ..data.files import Source, read_table
-from ..data.messages import InputError, whole_number
-from ..data.table import Table
-from .stock import checked_share
+from .order_up_to import checked_share
 from .stock_file import clean_stock, match_stock, refuse_unmatched
+from ..runtime.messages import InputError, whole_number
+from ..tables.files import Source, read_table
+from ..tables.table import Table
 
 # %% ../../nbs/api/planning/orders.ipynb #5a887273
 @dataclass(frozen=True)

@@ -10,12 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from ..data.decoding import to_utf8
-from ..data.limits import Limits
-from ..data.messages import InputError, one_of
-from ..data.packing import read_bytes
 from ..data.panel import Panel
 from .scenarios import PRESETS, Change, Scenario, preset_scenario
+from ..runtime.limits import Limits
+from ..runtime.messages import InputError, one_of
+from ..tables.archives import read_bytes
+from ..tables.decoding import to_utf8
 
 # %% ../../nbs/api/planning/scenario_file.ipynb #527b7311
 def _date(value: Any) -> str | None:

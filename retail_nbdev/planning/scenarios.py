@@ -12,13 +12,13 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from ..core.censoring import uncensored
+from ..cleaning.censoring import uncensored
 from ..core.forecaster import Forecaster
 from ..data.calendar import Array
 from ..data.covariate import Covariate
-from ..data.messages import InputError, count, one_of, quoted
 from ..data.panel import Panel, as_text
-from ..training.inputs import static_column
+from ..features.column_selection import static_column
+from ..runtime.messages import InputError, count, one_of, quoted
 
 BANDS = (0.05, 0.25, 0.5, 0.75, 0.95)
 

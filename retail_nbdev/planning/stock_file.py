@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
-from ..data.cells import is_blank
-from ..data.joins import align_names, exact_keys, row_keys
-from ..data.messages import InputError, quoted
-from ..data.numbers import read_numbers
-from ..data.stray_rows import speaks_of_total, without_footnotes
-from ..data.table import Table
+from ..reading.joins import align_names, exact_keys, row_keys
+from ..reading.stray_rows import speaks_of_total, without_footnotes
+from ..runtime.messages import InputError, quoted
+from ..tables.cell_values import is_blank
+from ..tables.numbers import read_numbers
+from ..tables.table import Table
 
 _RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
     "on_hand": (np.isfinite, ""),

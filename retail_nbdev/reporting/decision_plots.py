@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ..planning.reasons import PARTS
+from ..planning.decomposition import PARTS
 from ..planning.scenarios import Outcome
-from .fans import draw_bands
+from .fan_plots import draw_bands
 from retail_nbdev.reporting.theme import (
     BLUE,
     GREEN,

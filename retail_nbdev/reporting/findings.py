@@ -12,11 +12,11 @@ import pandas as pd
 from ..core.forecast import Forecast
 from ..data.calendar import Array
 from ..data.covariate import last_position
-from ..data.messages import count
 from ..data.panel import Panel
 from ..evaluation.backtest import Backtest
 from ..evaluation.distribution_metrics import pit
 from .markup import amount, span
+from ..runtime.messages import count
 
 # %% ../../nbs/api/reporting/findings.ipynb #d23d7f15
 def _plain_rule(panel: Panel) -> str:

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 from IPython.display import display
 
-from ..core.censoring import uncensored
-from ..core.silences import long_silences
-from ..data.messages import count
+from ..cleaning.censoring import uncensored
+from ..cleaning.zero_runs import long_zero_runs
 from ..evaluation.backtest import Backtest
+from ..pipeline.holdout import tested_series
+from ..pipeline.job import Job
+from ..planning.decomposition import PARTS, column_effects, importance, split_forecast
+from ..planning.hierarchy import forecast_totals
 from ..planning.orders import orders_for
-from ..planning.reasons import PARTS, column_effects, importance, split_forecast
-from ..planning.replay import replay_cycles
+from ..planning.policy_backtest import replay_cycles
 from ..planning.scenarios import run_scenario
 from ..planning.stock_file import match_stock
-from ..planning.totals import forecast_totals
 from .decision_plots import plot_outcome, plot_reasons, plot_service
-from .job import Job
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
-from .trial import tested_series
+from ..runtime.messages import count
 
 # %% ../../nbs/api/reporting/sections.ipynb #961f31f4
 def _show_replay(job: Job, result: Backtest, cover: int) -> None:
@@ -139,7 +139,7 @@ def stockouts_section(job: Job) -> None:
         )
         display(heading("Lost sales"), paragraphs(text), table(rows.nlargest(10, "Lost")))
         return
-    silent = long_silences(panel)[:, recent]
+    silent = long_zero_runs(panel)[:, recent]
     if (runs := (silent[:, :-1] & ~silent[:, 1:]).sum(axis=1)).any():
         text = (
             f"In the last year, {count((runs > 0).sum(), 'series')} stopped selling for longer than "
