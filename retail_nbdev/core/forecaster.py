@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['State', 'MODEL_FILE', 'BUDGETS', 'DEVICES', 'by_budget', 'series_hashes', 'Forecaster']
 
-# %% ../../nbs/api/core/forecaster.ipynb #c215e871
+# %% ../../nbs/api/core/forecaster.ipynb #1b0217b0
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, ClassVar, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -26,7 +26,8 @@ from ..runtime.parallel import run_all
 from ..runtime.saving import read_tree, write_tree
 
 _Value = TypeVar("_Value")
-State = dict[str, Any]
+_State = TypeVar("_State", bound=Mapping[str, Any])
+State = dict[str, Any]  # for a model that does not declare its keys
 MODEL_FILE = "model.safetensors"
 
 # %% ../../nbs/api/core/forecaster.ipynb #6e2edef8
@@ -75,9 +76,9 @@ def _plan_notes(panel: Panel, columns: list[str], dates: pd.DatetimeIndex) -> li
             )
     return notes
 
-# %% ../../nbs/api/core/forecaster.ipynb #b8c5cc7f
+# %% ../../nbs/api/core/forecaster.ipynb #bbec9aef
 @dataclass(kw_only=True, eq=False)
-class Forecaster(ABC):
+class Forecaster(ABC, Generic[_State]):
     """A model: `fit` it on a panel, `predict` from that or a newer panel, `save` it and `load` it."""
 
     name: ClassVar[str]
@@ -87,7 +88,7 @@ class Forecaster(ABC):
     budget: str = "standard"
     device: str = "auto"
     horizon: int = field(default=0, init=False, repr=False)
-    state: State = field(default_factory=dict, init=False, repr=False)
+    state: _State = field(default_factory=cast(Any, dict), init=False, repr=False)
 
     def __post_init__(self) -> None:
         self.seed = whole_number(self.seed, "The seed", least=0)
@@ -110,7 +111,7 @@ class Forecaster(ABC):
         return self._fitted()["last_date"]
 
     @abstractmethod
-    def _fit(self, panel: Panel) -> State: ...
+    def _fit(self, panel: Panel) -> _State: ...
 
     @abstractmethod
     def _predict(self, panel: Panel) -> Forecast: ...
@@ -124,7 +125,7 @@ class Forecaster(ABC):
         """Learn to forecast `horizon` periods from all of `panel`."""
         return self._fit_with(panel, horizon, self._fit)
 
-    def _fit_with(self, panel: Panel, horizon: int, learn: Callable[[Panel], State]) -> Self:
+    def _fit_with(self, panel: Panel, horizon: int, learn: Callable[[Panel], _State]) -> Self:
         horizon = whole_number(horizon, "The horizon")
         panel.limits.check(
             "years ahead",
@@ -132,14 +133,15 @@ class Forecaster(ABC):
             f"A horizon of {count(horizon, panel.calendar.unit)}",
             "Shorten it",
         )
-        self.horizon, self.state, parts = horizon, {}, in_chunks(panel, horizon)
+        self.horizon, self.state, parts = horizon, cast(_State, {}), in_chunks(panel, horizon)
         seen = panel.select(parts[0]) if self.learns_from_a_sample and len(parts) > 1 else panel
-        self.state = learn(uncensored(seen)) | {
+        common = {
             "freq": panel.calendar.freq,
             "series": series_hashes(panel),
             "last_date": f"{panel.dates[-1]:%Y-%m-%d}",
             "is_sample": panel.is_sample,
         }
+        self.state = cast(_State, {**learn(uncensored(seen)), **common})
         return self
 
     def _predict_part(self, panel: Panel) -> Forecast:
@@ -176,7 +178,7 @@ class Forecaster(ABC):
             notes=tuple(dict.fromkeys(notes)),
         )
 
-    def _fitted(self) -> State:
+    def _fitted(self) -> _State:
         if not self.state:
             raise InputError(f"This {self.name} model is not fitted. Call fit(panel, horizon) first.")
         return self.state
