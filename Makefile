@@ -4,16 +4,22 @@ INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 SETTINGS := settings.ini setup.py pyproject.toml constraints.txt
 # Tests run in two processes. With more than one thread each, they slow each other many times over.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
+PYTEST := $(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup
 
-.PHONY: run test lint export docs reports hooks lab
+.PHONY: run test test-slow test-notebooks lint export docs reports hooks lab
 
 run: .venv/installed
 	@$(BIN)/retail-nbdev forecast $(ARGS)
 
 test: .venv/installed-dev
-	$(MAKE) --jobs 2 --output-sync --no-print-directory lint docs
+	$(MAKE) --jobs 2 --output-sync --no-print-directory lint test-notebooks
+	$(PYTEST) -m "not slow"
+
+test-slow: docs
+	$(PYTEST) -m slow
+
+test-notebooks: .venv/installed-dev
 	$(ONE_THREAD) $(BIN)/nbdev-test --n-workers 2 --skip-folder-re '^([_.]|studies)'
-	$(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup
 
 lint: .venv/installed-dev
 	$(BIN)/pytest -q tests/test_export.py

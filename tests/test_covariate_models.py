@@ -24,6 +24,11 @@ def forecast_of(name, panel, horizon, **settings):
     return get_model(name, **{"budget": "quick"} | settings).fit(panel, horizon).predict(panel)
 
 
+def untrained(name):
+    """Settings for a test of what holds however little a network has learned."""
+    return {"steps": 2} if name in NETWORKS else {}
+
+
 def noisy(expected, series=8):
     return np.random.default_rng(0).poisson(expected, (series, np.shape(expected)[-1]))
 
@@ -67,7 +72,7 @@ def test_paydays(name):
 def test_zero_on_days_that_are_known_to_be_shut(name, sales):
     is_open = ~sales.date.dt.day.isin([5, 8, 19])
     rows = sales.assign(open=is_open, units=(sales.units * is_open).where(sales.date <= "2024-03-03"))
-    forecast = forecast_of(name, read_sales(rows), 7)
+    forecast = forecast_of(name, read_sales(rows), 7, **untrained(name))
     assert np.array_equal(forecast.quantile(0.99).max(axis=0) == 0, forecast.dates.day.isin([5, 8]))
 
 
@@ -89,7 +94,7 @@ def test_useless_columns_are_dropped_with_a_note_and_do_no_harm(name):
 @models
 def test_a_plan_that_ends_early_is_filled_and_named(name):
     panel = simulate_shop(stores=1, products=3, days=200, ahead=3).panel
-    model = get_model(name, budget="quick").fit(panel, 7)
+    model = get_model(name, budget="quick", **untrained(name)).fit(panel, 7)
     note = next(note for note in model.predict(panel).notes if note.startswith('"promo"'))
     assert all(part in note for part in ("Store 1 / Bread", "2023-07-24", "2023-07-27", "taken as 0"))
     with pytest.raises(InputError, match="--future"):

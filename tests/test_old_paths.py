@@ -106,8 +106,11 @@ def test_the_project_uses_no_old_path(root):
 
     modules = "|".join(re.escape(old) for old in MOVED if ":" not in old)
     uses = [rf"retail_nbdev\.({modules})\b"]
-    for old, new in MOVED.items():
-        if ":" in old:
+    for old in MOVED:
+        if ":" not in old:
+            folder, module = old.split(".")
+            uses += [rf"retail_nbdev\.{folder} import [\w, ]*\b{module}\b"]
+        else:
             path, name = old.split(":")
             uses += [rf"retail_nbdev\.{re.escape(MOVED.get(path, path))} import [\w, ]*\b{name}\b"]
     files = [*root.glob("nbs/**/*.ipynb"), *root.glob("reports/*/*.ipynb"), *root.glob("tests/*.py")]

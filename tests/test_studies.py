@@ -13,6 +13,7 @@ def names(folder, kind):
     return sorted(path.name for path in (folder / kind).iterdir())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in STUDIES if name != "example"])
 def test_a_study_on_its_stand_in(run, root, tmp_path, name):
     done = run("reproduce", name, "--budget", "quick", "--seed", 3, "--device", "cpu", RETAIL_DATA="")
@@ -66,6 +67,7 @@ def test_bad_input(cli, tmp_path, monkeypatch, words, message):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_report_does_not_record_where_the_data_was(run, tmp_path):
     folder = tmp_path / "private/walmart"
     folder.mkdir(parents=True)

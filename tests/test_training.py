@@ -70,8 +70,10 @@ def test_a_killed_run_resumes_to_the_same_weights(tmp_path):
     code = """
 import sys, retail_nbdev as rn
 from retail_nbdev.runtime.fingerprints import checkpoints
-with checkpoints(sys.argv[1] + "-checkpoints"):
-    rn.get_model("gensale", budget="quick", steps=150).fit(rn.simulate_shop(stores=1, days=160).panel, 14).save(sys.argv[1])
+panel = rn.simulate_shop(stores=1, days=160).panel
+for name in sys.argv[1:]:
+    with checkpoints(name + "-checkpoints"):
+        rn.get_model("gensale", budget="quick", steps=100).fit(panel, 14).save(name)
 """
     killed = subprocess.Popen([sys.executable, "-c", code, "resumed"], cwd=tmp_path)
     while killed.poll() is None and len(list(tmp_path.glob("resumed-checkpoints/checkpoint-*"))) < 2:
@@ -81,8 +83,7 @@ with checkpoints(sys.argv[1] + "-checkpoints"):
     curves = [
         read_tree(path)["record"]["curve"] for path in tmp_path.glob("resumed-checkpoints/checkpoint-*")
     ]
-    for name in ("resumed", "whole"):
-        subprocess.run([sys.executable, "-c", code, name], cwd=tmp_path, check=True)
+    subprocess.run([sys.executable, "-c", code, "resumed", "whole"], cwd=tmp_path, check=True)
     resumed, whole = (load_model(tmp_path / name) for name in ("resumed", "whole"))
     assert {check["seconds"] for curve in curves for check in curve} < set(
         resumed.curves.seconds
