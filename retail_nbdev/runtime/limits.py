@@ -3,27 +3,34 @@
 # %% auto #0
 __all__ = ['LIMITS', 'Limits']
 
-# %% ../../nbs/api/runtime/limits.ipynb #a24bbffa
+# %% ../../nbs/api/runtime/limits.ipynb #c52b9f97
 from dataclasses import dataclass
 
 from .messages import InputError
 
+# These are judgements: high enough for most real files, and low enough to stop a mistake early.
 LIMITS = {"bytes when unpacked": 2**31, "columns": 20_000, "cells": 500_000_000, "years ahead": 3}
 
-# %% ../../nbs/api/runtime/limits.ipynb #308fa547
+# %% ../../nbs/api/runtime/limits.ipynb #fc8a7fdf
 @dataclass(frozen=True)
 class Limits:
-    """The limits, times a factor."""
+    """The sizes in `LIMITS`, each times `factor`."""
 
     factor: int = 1
 
     def most(self, kind: str) -> int:
+        """The largest size allowed of that kind, which is a key of `LIMITS`."""
         return LIMITS[kind] * self.factor
 
     def check(self, kind: str, size: float, what: str, advice: str) -> None:
-        """`what` starts the message, and `advice` is the first way out."""
+        """Raise an `InputError` if `size` is over the limit of its kind.
+
+        `what` starts the message, and `advice` is the first way out. The second is a factor that would do.
+        """
         if size > self.most(kind):
+            needed_factor = int(-(-size // LIMITS[kind]))  # division, rounded up
+            suggested_factor = max(needed_factor, self.factor + 1)
             raise InputError(
                 f"{what}: over the limit of {self.most(kind):,} {kind}. {advice}, "
-                f"or pass --raise-limits {max(int(-(-size // LIMITS[kind])), self.factor + 1)}."
+                f"or pass --raise-limits {suggested_factor}."
             )

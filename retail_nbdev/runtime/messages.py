@@ -21,24 +21,29 @@ warnings.filterwarnings("ignore", "IProgress not found")
 class InputError(ValueError):
     """Input that cannot be used, with a message that names the cause and the way out."""
 
-# %% ../../nbs/api/runtime/messages.ipynb #77cfdb63
+# %% ../../nbs/api/runtime/messages.ipynb #63493458
 def count(number: int, noun: str) -> str:
     """`number` with its noun, in the plural where that is needed."""
-    return f"{number:,} {noun}{'' if number == 1 or noun.endswith('series') else 's'}"
+    if number == 1 or noun.endswith("series"):
+        return f"{number:,} {noun}"
+    return f"{number:,} {noun}s"
 
 
 def quoted(names: Iterable[object], most: int = 8) -> str:
-    """The first few names in quotes, and how many more there are."""
+    """The first `most` names in quotes, and how many more there are."""
     names = list(names)
     shown = ", ".join(f'"{name}"' for name in names[:most])
-    return shown + (f" and {len(names) - most:,} more" if len(names) > most else "")
+    if len(names) > most:
+        return f"{shown} and {len(names) - most:,} more"
+    return shown
 
-# %% ../../nbs/api/runtime/messages.ipynb #87f40221
+# %% ../../nbs/api/runtime/messages.ipynb #6e9a6e5e
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """`value` as an integer of at least `least`, or an error that names the setting."""
     if isinstance(value, str) and value.strip().isdecimal():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    is_whole = isinstance(value, Integral) and not isinstance(value, bool)
+    if not is_whole or int(value) < least:
         raise InputError(f"{name} must be a whole number of {least} or more, not {value!r}.")
     return int(value)
 
@@ -50,13 +55,29 @@ def one_of(value: Any, choices: Iterable[str], name: str) -> str:
         raise InputError(f'There is no {name} "{value}". Choose from {", ".join(choices)}.')
     return value
 
-# %% ../../nbs/api/runtime/messages.ipynb #5c9c5944
+# %% ../../nbs/api/runtime/messages.ipynb #1421f593
 def show_progress() -> None:
     """Print what the library is doing, on standard error."""
-    if not any(type(handler) is logging.StreamHandler for handler in log.handlers):  # a log file is not one
+    # The exact type, since the handler of a log file is a subclass.
+    is_printing = any(type(handler) is logging.StreamHandler for handler in log.handlers)
+    if not is_printing:
         log.addHandler(logging.StreamHandler(sys.stderr))
     log.setLevel(logging.INFO)
     log.propagate = False
+
+# %% ../../nbs/api/runtime/messages.ipynb #5c62e6d7
+def _logged(items: Sequence[_Item], label: str, every: float) -> Iterator[_Item]:
+    """Yield the items, and log how far they have got once `every` seconds have passed since the last line."""
+    start = time.monotonic()
+    last_line = start
+    for done, item in enumerate(items, start=1):
+        yield item
+        now = time.monotonic()
+        if now - last_line >= every:
+            last_line = now
+            seconds_each = (now - start) / done
+            seconds_left = seconds_each * (len(items) - done)
+            log.info(f"  {label}: {done:,} of {len(items):,}, about {seconds_left:.0f} s left")
 
 
 def progress(items: Sequence[_Item], label: str, every: float = 15.0) -> Iterator[_Item]:
@@ -65,10 +86,5 @@ def progress(items: Sequence[_Item], label: str, every: float = 15.0) -> Iterato
         from tqdm import tqdm
 
         yield from tqdm(items, desc=label, leave=False, delay=1)
-        return
-    start = last = time.monotonic()
-    for done, item in enumerate(items, 1):
-        yield item
-        if (now := time.monotonic()) - last >= every:
-            last, left = now, (now - start) / done * (len(items) - done)
-            log.info(f"  {label}: {done:,} of {len(items):,}, about {left:.0f} s left")
+    else:
+        yield from _logged(items, label, every)

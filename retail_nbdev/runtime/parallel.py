@@ -20,7 +20,7 @@ _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 _is_alone = ContextVar("is_alone", default=False)
 
-# %% ../../nbs/api/runtime/parallel.ipynb #3ca9dc4f
+# %% ../../nbs/api/runtime/parallel.ipynb #b34249fe
 @contextmanager
 def alone() -> Iterator[None]:
     """Inside the block, tasks run one after another in this process."""
@@ -32,14 +32,27 @@ def alone() -> Iterator[None]:
 
 
 def has_cluster() -> bool:
+    """Whether tasks that start here would go to a cluster."""
     return active_client() is not None and not _is_alone.get()
 
 
-def _numbered(function: Callable[[Any], _Result], number: int, task: Any) -> tuple[int, _Result]:
+def _run_numbered(function: Callable[[Any], _Result], position: int, task: Any) -> tuple[int, _Result]:
+    """Run a task that spreads nothing further, and return its position with its result."""
     with alone():
-        return number, function(task)
+        return position, function(task)
 
-# %% ../../nbs/api/runtime/parallel.ipynb #46f8400c
+# %% ../../nbs/api/runtime/parallel.ipynb #8353eebd
+# A judgement: long enough for the next tasks to find the processes running, and short enough to wait for at exit.
+_IDLE_SECONDS = 15
+
+
+def _process_count(workers: int | None, n_tasks: int) -> int:
+    """The processes to use: as many as asked for or one for each core, and no more than there are tasks."""
+    if _is_alone.get():
+        return 1
+    return min(workers or cpu_count(), n_tasks)
+
+
 def as_finished(
     function: Callable[[_Task], _Result],
     tasks: Sequence[_Task],
@@ -47,42 +60,49 @@ def as_finished(
     workers: int | None = None,
     needs_gpu: bool = False,
 ) -> Iterator[tuple[int, _Result]]:
-    """The position and the result of each task."""
-    workers = 1 if _is_alone.get() else min(workers or cpu_count(), len(tasks))
-    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=15):
+    """Yield each task's position and `function(task)`, as the tasks finish.
+
+    `label` names the work in the progress messages. `needs_gpu` matters only on a cluster.
+    """
+    processes = _process_count(workers, len(tasks))
+    with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_SECONDS):
         if has_cluster():
-            results = on_cluster(_numbered, [(function, *pair) for pair in enumerate(tasks)], needs_gpu)
-        elif workers > 1:
-            pool = Parallel(workers, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-            results = pool(delayed(_numbered)(function, *pair) for pair in enumerate(tasks))
+            calls = [(function, position, task) for position, task in enumerate(tasks)]
+            results = on_cluster(_run_numbered, calls, needs_gpu)
+        elif processes > 1:
+            pool = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+            run_later = delayed(_run_numbered)
+            results = pool(run_later(function, position, task) for position, task in enumerate(tasks))
         else:
-            results = ((number, function(task)) for number, task in enumerate(tasks))
-    for result, _ in zip(results, progress(range(len(tasks)), label), strict=True):
+            results = ((position, function(task)) for position, task in enumerate(tasks))
+    ticks = progress(range(len(tasks)), label)
+    for result, _ in zip(results, ticks, strict=True):
         yield result
 
-
+# %% ../../nbs/api/runtime/parallel.ipynb #4ef35140
 def run_all(
     function: Callable[[_Task], _Result], tasks: Sequence[_Task], label: str, workers: int | None = None
 ) -> list[_Result]:
-    """`function` of each task, in order."""
+    """`function` of each task, as a list in the order of the tasks. They run as in `as_finished`."""
     results = dict(as_finished(function, tasks, label, workers))
-    return [results[number] for number in range(len(tasks))]
+    return [results[position] for position in range(len(tasks))]
 
-# %% ../../nbs/api/runtime/parallel.ipynb #6c67933c
+# %% ../../nbs/api/runtime/parallel.ipynb #26a3d523
 def overlap(first: Callable[[], None], second: Callable[[], None]) -> None:
-    """Run both: at the same time, if this process may use two cores."""
+    """Run both steps: at the same time if this process may use two cores, and otherwise in turn."""
     libraries = ThreadpoolController()  # found once: a search for them beside an import can deadlock
-    half = min((library["num_threads"] for library in libraries.info()), default=1) // 2
-
-    def limited(step: Callable[[], None]) -> None:
-        with libraries.limit(limits=half, user_api="openmp"):
-            step()
-
-    if not half:
+    cores = min((library["num_threads"] for library in libraries.info()), default=1)
+    if cores < 2:
         first()
         second()
         return
+
+    def on_half_the_cores(step: Callable[[], None]) -> None:
+        with libraries.limit(limits=cores // 2, user_api="openmp"):
+            step()
+
+    context = copy_context()  # a new thread would not see this one's context variables
     with ThreadPool(1) as pool:
-        pending = pool.apply_async(copy_context().run, (limited, first))
-        limited(second)
+        pending = pool.apply_async(context.run, (on_half_the_cores, first))
+        on_half_the_cores(second)
         pending.get()

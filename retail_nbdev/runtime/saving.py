@@ -26,38 +26,73 @@ from .messages import InputError
 
 FORMAT = 1
 
-# %% ../../nbs/api/runtime/saving.ipynb #e8520acf
+# %% ../../nbs/api/runtime/saving.ipynb #d6f68524
 @contextmanager
 def _uninterrupted() -> Iterator[None]:
-    if threading.current_thread() is not threading.main_thread():
+    """Hold back Ctrl-C and requests to terminate until the block has ended."""
+    if threading.current_thread() is not threading.main_thread():  # only the main thread gets signals
         yield
         return
-    caught: list[int] = []
-    earlier = {
-        kind: signal.signal(kind, lambda number, _: caught.append(number))
-        for kind in (signal.SIGINT, signal.SIGTERM)
-    }
+    held_back: list[int] = []
+
+    def hold_back(number: int, frame: object) -> None:
+        held_back.append(number)
+
+    earlier_handlers = {kind: signal.signal(kind, hold_back) for kind in (signal.SIGINT, signal.SIGTERM)}
     try:
         yield
     finally:
-        for kind, handler in earlier.items():
+        for kind, handler in earlier_handlers.items():
             signal.signal(kind, handler)
-        for number in caught:
+        for number in held_back:
             signal.raise_signal(number)
+
+# %% ../../nbs/api/runtime/saving.ipynb #995f4f8d
+def _flush(path: Path) -> None:
+    """Wait until the file is on the disk."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
 
 
 def _move_into_place(new: Path, folder: Path, outdated: Iterable[str]) -> None:
-    moves = {path: folder / path.relative_to(new) for path in sorted(new.rglob("*")) if path.is_file()}
-    for written, target in moves.items():
+    """Move the files under `new` into `folder`, and remove the others there that match `outdated`."""
+    files = [path for path in sorted(new.rglob("*")) if path.is_file()]
+    targets = [folder / path.relative_to(new) for path in files]
+    for written, target in zip(files, targets):
         target.parent.mkdir(parents=True, exist_ok=True)
-        with written.open("rb+") as file:
-            os.fsync(file.fileno())
-    stale = [path for pattern in outdated for path in folder.glob(pattern) if path not in moves.values()]
+        _flush(written)
+    stale = []
+    for pattern in outdated:
+        stale += [path for path in folder.glob(pattern) if path not in targets]
     with _uninterrupted():
-        for written, target in moves.items():
+        for written, target in zip(files, targets):
             written.replace(target)
         for path in stale:
             path.unlink()
+
+# %% ../../nbs/api/runtime/saving.ipynb #c114f46f
+_SCRATCH_PREFIX = ".writing-"
+_SECONDS_A_DAY = 86_400
+
+
+def _make_scratch(folder: Path) -> Path:
+    """A new hidden folder inside `folder`, which is made too if need be."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=_SCRATCH_PREFIX, dir=folder))
+    except OSError as error:
+        raise InputError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
+
+
+def _clear_abandoned(folder: Path) -> None:
+    """Remove the hidden folders that are over a day old, where that is allowed."""
+    for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):
+        with suppress(OSError):
+            if scratch.stat().st_mtime < time.time() - _SECONDS_A_DAY:
+                shutil.rmtree(scratch)
+
+# %% ../../nbs/api/runtime/saving.ipynb #4540df12
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a used-up quota, a file too large
 
 
 @contextmanager
@@ -67,21 +102,15 @@ def staged(folder: str | Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     Files that match a pattern in `outdated` and were not written anew are then removed.
     """
     folder = Path(folder)
+    scratch = _make_scratch(folder)
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
-    except OSError as error:
-        raise InputError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
-    try:
-        for left in folder.glob(".writing-*"):
-            with suppress(OSError):
-                if left.stat().st_mtime < time.time() - 86_400:
-                    shutil.rmtree(left)
-        (new := scratch / "new").mkdir()
+        _clear_abandoned(folder)
+        new = scratch / "new"
+        new.mkdir()
         yield new
         _move_into_place(new, folder, outdated)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if error.errno not in _NO_ROOM:
             raise
         raise InputError(
             f"No room in {folder}: {error.strerror}. The earlier result is untouched. Free some space."
@@ -89,49 +118,74 @@ def staged(folder: str | Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
-# %% ../../nbs/api/runtime/saving.ipynb #aa59bfe9
-def _split(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """The tree with its arrays moved into `arrays`."""
+# %% ../../nbs/api/runtime/saving.ipynb #e14e7797
+def _extract_arrays(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
+    """The tree as JSON can hold it: each array is moved into `arrays`, and leaves its name behind."""
     if isinstance(tree, np.ndarray):
-        arrays[str(len(arrays))] = np.asarray(tree, order="C")
-        return {"__array__": str(len(arrays) - 1)}
+        name = str(len(arrays))
+        arrays[name] = np.asarray(tree, order="C")
+        return {"__array__": name}
     if isinstance(tree, dict):
-        return {key: _split(value, arrays) for key, value in tree.items()}
+        return {key: _extract_arrays(value, arrays) for key, value in tree.items()}
     if isinstance(tree, list | tuple):
-        return [_split(value, arrays) for value in tree]
-    return tree.item() if isinstance(tree, np.generic) else tree
+        return [_extract_arrays(value, arrays) for value in tree]
+    if isinstance(tree, np.generic):
+        return tree.item()
+    return tree
 
 
 def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
+    """The hash of the JSON and of each array, in the order of their numbers."""
     digest = hashlib.sha256(text.encode())
-    for _, array in sorted(arrays.items(), key=lambda item: int(item[0])):
-        digest.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    for name in sorted(arrays, key=int):
+        array = arrays[name]
+        digest.update(f"{array.dtype}{array.shape}".encode())
+        digest.update(array.tobytes())
     return digest.hexdigest()
 
 
 def write_tree(path: Path, tree: Any) -> None:
-    """Save nested dicts and lists of plain values and arrays."""
+    """Save nested dicts and lists of plain values and arrays as the one file `path`."""
     arrays: dict[str, np.ndarray] = {}
-    text = json.dumps({"format": FORMAT, "content": _split(tree, arrays)})
+    content = _extract_arrays(tree, arrays)
+    text = json.dumps({"format": FORMAT, "content": content})
+    metadata = {"json": text, "sha256": _checksum(text, arrays)}
     with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(save(arrays, {"json": text, "sha256": _checksum(text, arrays)}))
+        (scratch / path.name).write_bytes(save(arrays, metadata))
+
+# %% ../../nbs/api/runtime/saving.ipynb #5e97fd27
+_HEADER_START = 8
 
 
+def _metadata(data: bytes) -> dict[str, str]:
+    """The text that was saved in the header of a safetensors file."""
+    length = int.from_bytes(data[:_HEADER_START], "little")
+    header = json.loads(data[_HEADER_START : _HEADER_START + length])
+    return header["__metadata__"]
+
+
+def _decode(data: bytes) -> tuple[int, Any]:
+    """The format and the content of a saved file."""
+    arrays = load(data)
+    metadata = _metadata(data)
+
+    def restore_array(entry: dict[str, Any]) -> Any:
+        return arrays[entry["__array__"]] if "__array__" in entry else entry
+
+    saved = json.loads(metadata["json"], object_hook=restore_array)
+    version = int(saved["format"])
+    if version <= FORMAT and metadata["sha256"] != _checksum(metadata["json"], arrays):
+        raise ValueError("The checksum does not match.")
+    return version, saved["content"]
+
+# %% ../../nbs/api/runtime/saving.ipynb #92e86581
 def read_tree(path: Path) -> Any:
-    """What `write_tree` saved."""
+    """What `write_tree` saved, with lists in place of tuples.
+
+    A file that is missing, damaged or of a later format is an `InputError`.
+    """
     try:
-        data = path.read_bytes()
-        arrays = load(data)
-        header = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")])
-        saved = json.loads(
-            header["__metadata__"]["json"],
-            object_hook=lambda d: arrays[d["__array__"]] if "__array__" in d else d,
-        )
-        version, content = int(saved["format"]), saved["content"]
-        if version <= FORMAT and header["__metadata__"]["sha256"] != _checksum(
-            header["__metadata__"]["json"], arrays
-        ):
-            raise ValueError
+        version, content = _decode(path.read_bytes())
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Give the folder that the model was saved in.") from None
     except (SafetensorError, ValueError, KeyError, TypeError):
