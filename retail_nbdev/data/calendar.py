@@ -16,94 +16,151 @@ from ..runtime.messages import InputError
 Array = NDArray[Any]
 UNITS = {"D": "day", "W": "week", "M": "month"}
 
-# %% ../../nbs/api/data/calendar.ipynb #d4848e98
+# %% ../../nbs/api/data/calendar.ipynb #3620055f
+def _monthly_dates(start: pd.Timestamp, positions: Array, month_end: bool) -> Array:
+    """The date in each month, where position 0 is the month of `start`."""
+    months = np.datetime64(start, "M") + positions
+    last_days = (months + 1).astype("M8[D]") - 1
+    if month_end:
+        return last_days
+    same_days = months.astype("M8[D]") + start.day - 1
+    return np.minimum(same_days, last_days)
+
+# %% ../../nbs/api/data/calendar.ipynb #f6c09fd2
+_PERIODS_IN_SEASON = {"D": 7, "W": 52, "M": 12}
+_PERIODS_IN_YEAR = {"D": 364, "W": 52, "M": 12}
+# A judgement: long enough to average out the noise, and short enough to be current.
+_RECENT_PERIODS = {"D": 28, "W": 8, "M": 6}
+
+# %% ../../nbs/api/data/calendar.ipynb #9cd820ea
 @dataclass(frozen=True)
 class Calendar:
     """Consecutive days (`D`), weeks (`W`) or months (`M`) from `start`, with a country's holidays."""
 
-    start: pd.Timestamp
+    start: pd.Timestamp  # the date of position 0
     freq: str
-    month_end: bool = False
-    country: str | None = None
+    month_end: bool = False  # whether months are dated by their last day
+    country: str | None = None  # an ISO code such as US or DE-BY
     numbered_from: int | None = None  # the number of the first period, in a file that has no dates
 
     @property
     def unit(self) -> str:
+        """The word for one period: "day", "week" or "month"."""
         return UNITS[self.freq]
 
     @property
     def season(self) -> int:
         """Periods in the shortest cycle: a week of days, or a year of weeks or months."""
-        return {"D": 7, "W": 52, "M": 12}[self.freq]
+        return _PERIODS_IN_SEASON[self.freq]
 
     @property
     def year(self) -> int:
-        return {"D": 364, "W": 52, "M": 12}[self.freq]
+        """Periods in a year: 364 days, 52 weeks or 12 months."""
+        return _PERIODS_IN_YEAR[self.freq]
 
     @property
     def recent(self) -> int:
-        """Periods in "lately": long enough to average out the noise, and short enough to be current."""
-        return {"D": 28, "W": 8, "M": 6}[self.freq]
+        """Periods in "lately", over which a current level is averaged."""
+        return _RECENT_PERIODS[self.freq]
 
     def dates(self, stop: int, start: int = 0) -> pd.DatetimeIndex:
         """The dates of positions `start` up to, but not including, `stop`."""
-        steps, first = np.arange(start, stop), np.datetime64(self.start, "D")
-        if self.freq != "M":
-            return pd.DatetimeIndex(first + steps * (7 if self.freq == "W" else 1))
-        months = first.astype("M8[M]") + steps
-        last = (months + 1).astype("M8[D]") - 1
-        return pd.DatetimeIndex(
-            last if self.month_end else np.minimum(months.astype("M8[D]") + self.start.day - 1, last)
-        )
+        positions = np.arange(start, stop)
+        if self.freq == "M":
+            return pd.DatetimeIndex(_monthly_dates(self.start, positions, self.month_end))
+        first_day = np.datetime64(self.start, "D")
+        days_in_period = 7 if self.freq == "W" else 1
+        return pd.DatetimeIndex(first_day + positions * days_in_period)
 
     def written(self, stop: int, start: int = 0) -> pd.Index:
         """Those periods as the user's file has them: dates, or numbers."""
-        return (
-            self.dates(stop, start)
-            if self.numbered_from is None
-            else pd.Index(np.arange(start, stop) + self.numbered_from)
-        )
+        if self.numbered_from is None:
+            return self.dates(stop, start)
+        return pd.Index(np.arange(start, stop) + self.numbered_from)
 
     def positions(self, dates: Any) -> Array:
         """The position of the period that holds each date; a week is taken to start on its date."""
-        days, first = np.asarray(dates, "M8[D]"), np.datetime64(self.start, "D")
+        days = np.asarray(dates, "M8[D]")
+        first_day = np.datetime64(self.start, "D")
         if self.freq == "M":
-            return (days.astype("M8[M]") - first.astype("M8[M]")).astype(int)
-        return (days - first).astype(int) // (7 if self.freq == "W" else 1)
+            return (days.astype("M8[M]") - first_day.astype("M8[M]")).astype(int)
+        days_in_period = 7 if self.freq == "W" else 1
+        return (days - first_day).astype(int) // days_in_period
 
-# %% ../../nbs/api/data/calendar.ipynb #97ca4a71
+# %% ../../nbs/api/data/calendar.ipynb #d53173b6
+# These are judgements: any lower, and a few scattered days would more often pass for months.
+_LEAST_DATES = 4  # to trust a pattern in their spacing
+_LEAST_MONTHLY_GAP = 27  # days, at the median; just under the shortest month
+
+
 def _own_frequency(days: pd.DatetimeIndex) -> str:
     """The frequency that the distinct, sorted dates keep."""
     one_a_month = days.to_period("M").is_unique
-    if one_a_month and (days.is_month_end.all() or days.day.nunique() == 1):
+    same_day_of_month = days.is_month_end.all() or days.day.nunique() == 1
+    if one_a_month and same_day_of_month:
         return "M"
+    may_be_monthly = one_a_month and len(days) >= _LEAST_DATES
     if days.day_of_week.nunique() == 1:
-        return "M" if one_a_month and len(days) > 3 else "W"
+        return "M" if may_be_monthly else "W"
     gaps = np.diff(days.to_numpy("M8[D]")).astype(int)
-    return "M" if one_a_month and len(days) > 3 and np.median(gaps) >= 27 else "D"
+    if may_be_monthly and np.median(gaps) >= _LEAST_MONTHLY_GAP:
+        return "M"
+    return "D"
 
-# %% ../../nbs/api/data/calendar.ipynb #1b226102
-def find_calendar(dates: Any, freq: str | None = None, country: str | None = None) -> Calendar:
-    """The calendar that holds `dates`, at their own frequency unless `freq` is given."""
-    days = pd.DatetimeIndex(np.unique(np.asarray(dates, "M8[D]")))
-    if len(days) == 1 and freq is None:
-        raise InputError(f"All sales are dated {days[0]:%Y-%m-%d}, so the frequency is unknown. Pass --freq.")
-    own = _own_frequency(days) if len(days) > 1 else str(freq)
-    chosen, start = freq or own, days[0]
-    if "DWM".index(chosen) < "DWM".index(own):
-        raise InputError(
-            f"The dates are a {UNITS[own]} apart and cannot be split into {UNITS[chosen]}s. Leave out --freq."
-        )
-    month_end = chosen == own == "M" and bool(days.is_month_end.all())
-    if chosen == "W" and own != "W":
-        start -= pd.Timedelta(days=start.weekday())
-    if chosen == "M" and not month_end and (own != "M" or days.day.nunique() > 1):
-        start = start.replace(day=1)
-    calendar = Calendar(start, chosen, month_end, country)
+# %% ../../nbs/api/data/calendar.ipynb #95839c59
+# Spacing is even if the median gap is at most this many times the smallest. It is a judgement: higher would
+# also refuse the scattered sales of a slow mover.
+_EVEN_SPACING_RATIO = 1.2
+
+
+def _refuse_wide_spacing(calendar: Calendar, days: pd.DatetimeIndex) -> None:
+    """Raise an error if the dates keep an even step of several periods."""
+    if len(days) < _LEAST_DATES:
+        return
     gaps = np.diff(calendar.positions(days))
-    if freq is None and len(gaps) > 2 and gaps.min() > 1 and np.median(gaps) <= 1.2 * gaps.min():
+    usual_gap = np.median(gaps)
+    if gaps.min() > 1 and usual_gap <= _EVEN_SPACING_RATIO * gaps.min():
         raise InputError(
-            f"The dates are about {np.median(gaps):.0f} {calendar.unit}s apart, which is not daily, weekly or "
+            f"The dates are about {usual_gap:.0f} {calendar.unit}s apart, which is not daily, weekly or "
             "monthly. Pass --freq D, W or M to read them with gaps."
         )
+
+# %% ../../nbs/api/data/calendar.ipynb #c067da0e
+def _calendar_at(freq: str, days: pd.DatetimeIndex, own_freq: str, country: str | None) -> Calendar:
+    """The calendar at `freq` for sorted dates that keep `own_freq`."""
+    start = days[0]
+    if freq == "W" and own_freq != "W":
+        monday = start - pd.Timedelta(days=start.weekday())
+        return Calendar(monday, freq, country=country)
+    if freq != "M":
+        return Calendar(start, freq, country=country)
+    if own_freq == "M" and days.is_month_end.all():
+        return Calendar(start, freq, month_end=True, country=country)
+    if own_freq == "M" and days.day.nunique() == 1:
+        return Calendar(start, freq, country=country)
+    return Calendar(start.replace(day=1), freq, country=country)
+
+# %% ../../nbs/api/data/calendar.ipynb #8201c490
+_FINE_TO_COARSE = "DWM"
+
+
+def find_calendar(dates: Any, freq: str | None = None, country: str | None = None) -> Calendar:
+    """The calendar that holds `dates`, at their own frequency unless `freq` (D, W or M) is given.
+
+    It is an `InputError` if `freq` is finer than the dates, or if it is left out and they do not show one.
+    """
+    days = pd.DatetimeIndex(np.unique(np.asarray(dates, "M8[D]")))
+    first = days[0]
+    if len(days) == 1 and freq is None:
+        raise InputError(f"All sales are dated {first:%Y-%m-%d}, so the frequency is unknown. Pass --freq.")
+    own_freq = _own_frequency(days) if len(days) > 1 else str(freq)
+    chosen_freq = freq or own_freq
+    if _FINE_TO_COARSE.index(chosen_freq) < _FINE_TO_COARSE.index(own_freq):
+        raise InputError(
+            f"The dates are a {UNITS[own_freq]} apart and cannot be split into {UNITS[chosen_freq]}s. "
+            "Leave out --freq."
+        )
+    calendar = _calendar_at(chosen_freq, days, own_freq, country)
+    if freq is None:
+        _refuse_wide_spacing(calendar, days)
     return calendar

@@ -11,40 +11,44 @@ import numpy as np
 
 from .calendar import Array
 
-# %% ../../nbs/api/data/covariate.ipynb #a1c776c0
+# %% ../../nbs/api/data/covariate.ipynb #3cf87c4e
 def last_position(present: Array) -> Array:
-    """For each cell, the last position at or before it where `present` holds, or -1."""
+    """For each cell, the last position at or before it where `present` holds, or -1. Time is the last axis."""
     positions = np.arange(present.shape[-1], dtype=np.int32)
-    return np.maximum.accumulate(np.where(present, positions, np.int32(-1)), axis=-1)
+    own_position = np.where(present, positions, np.int32(-1))
+    return np.maximum.accumulate(own_position, axis=-1)
 
 
 def carry_forward(values: Array) -> Array:
-    """Each NaN replaced by the last value before it; NaN stays where there is none."""
-    return np.take_along_axis(values, np.maximum(last_position(~np.isnan(values)), 0), axis=-1)
+    """Each NaN replaced by the last value before it on the last axis; NaN stays where there is none."""
+    last_known = last_position(~np.isnan(values))
+    last_known[last_known < 0] = 0  # nothing is known yet, so position 0 holds a NaN
+    return np.take_along_axis(values, last_known, axis=-1)
 
-# %% ../../nbs/api/data/covariate.ipynb #04188357
+# %% ../../nbs/api/data/covariate.ipynb #bddf2211
 @dataclass(frozen=True, eq=False)
 class Covariate:
     """A column over time: `values[rows[i], t]` belongs to series `i`, and is NaN where unknown."""
 
-    values: Array
-    rows: Array
-    labels: tuple[str, ...] | None = None
-    usual: float | None = None
+    values: Array  # distinct rows by time
+    rows: Array  # for each series, its row of `values`
+    labels: tuple[str, ...] | None = None  # for a column of text, what each code stands for
+    usual: float | None = None  # what a hole stands for, in a column that mostly holds one value
 
     def dense(self) -> Array:
-        """One row for each series."""
+        """The values as an array of series by time."""
         return self.values[self.rows]
 
     def resized(self, length: int) -> Self:
         """Cut to `length` periods, or padded to it with unknowns."""
-        short = length - self.values.shape[1]
-        if short <= 0:
+        lacking = length - self.values.shape[1]
+        if lacking <= 0:
             return replace(self, values=self.values[:, :length])
-        return replace(self, values=np.pad(self.values, ((0, 0), (0, short)), constant_values=np.nan))
+        padded = np.pad(self.values, ((0, 0), (0, lacking)), constant_values=np.nan)
+        return replace(self, values=padded)
 
     def select(self, series: Array | slice) -> Self:
-        """Only those series."""
+        """Only those series, and only the rows that they use."""
         used, rows = np.unique(self.rows[series], return_inverse=True)
         return replace(self, values=self.values[used], rows=rows)
 
@@ -59,21 +63,30 @@ class Covariate:
 
     @property
     def is_flag(self) -> bool:
-        """Whether every known value is 0 or 1."""
-        return self.labels is None and bool(
-            ((self.values == 0) | (self.values == 1) | np.isnan(self.values)).all()
-        )
+        """Whether this is a column of numbers in which every known value is 0 or 1."""
+        if self.labels is not None:
+            return False
+        fits_a_flag = (self.values == 0) | (self.values == 1) | np.isnan(self.values)
+        return bool(fits_a_flag.all())
 
     @property
     def fill_rule(self) -> str:
+        """What `filled` does to a hole, in words for a note."""
         if self.labels is not None:
             return "left blank"
-        return "given the last known value" if self.usual is None else f"taken as {self.usual:g}"
+        if self.usual is None:
+            return "given the last known value"
+        return f"taken as {self.usual:g}"
 
-# %% ../../nbs/api/data/covariate.ipynb #2a0a13e0
+# %% ../../nbs/api/data/covariate.ipynb #93054458
 def usual_value(values: Array) -> float | None:
-    """The value that a hole in this column most likely stands for, if there is one."""
-    known, zeros, ones = (~np.isnan(values)).sum(), (values == 0).sum(), (values == 1).sum()
-    if 2 * zeros >= known or ones == known:
+    """The value that a hole in this column most likely stands for: 0, 1, or None if there is no such value."""
+    n_known = (~np.isnan(values)).sum()
+    n_zeros = (values == 0).sum()
+    n_ones = (values == 1).sum()
+    only_ones_were_written = n_ones == n_known
+    if n_zeros >= n_known / 2 or only_ones_were_written:
         return 0.0
-    return 1.0 if 2 * ones > known else None
+    if n_ones > n_known / 2:
+        return 1.0
+    return None

@@ -11,28 +11,65 @@ from .panel import Panel
 
 DEMAND_CLASSES = ("smooth", "erratic", "intermittent", "lumpy")
 
-# %% ../../nbs/api/data/demand_classes.ipynb #656caa94
+# %% ../../nbs/api/data/demand_classes.ipynb #4171edb0
+# The cut-offs of Syntetos, Boylan and Croston (2005).
+_INTERVAL_CUTOFF = 1.32
+_SQUARED_CV_CUTOFF = 0.49
+
+
 def _last_year(panel: Panel) -> tuple[Array, Array]:
-    """The demand, and the share of observed periods with a sale."""
-    demand = panel.demand[:, -panel.calendar.year :].astype(float)
-    seen = panel.observed[:, -panel.calendar.year :]
-    return demand, (demand > 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1)
+    """Over the last year: the demand, and each series' share of observed periods with a sale."""
+    year = panel.calendar.year
+    demand = panel.demand[:, -year:].astype(float)
+    n_observed = panel.observed[:, -year:].sum(axis=1)
+    n_sales = (demand > 0).sum(axis=1)
+    return demand, n_sales / np.maximum(n_observed, 1)
+
+
+def _has_variable_sizes(demand: Array) -> Array:
+    """Whether the squared coefficient of variation of each series' sales is over the cut-off."""
+    n_sales = (demand > 0).sum(axis=1)
+    total = demand.sum(axis=1)
+    sum_of_squares = (demand**2).sum(axis=1)
+    return n_sales * sum_of_squares > (1 + _SQUARED_CV_CUTOFF) * total**2
 
 
 def demand_classes(panel: Panel) -> Array:
-    """Each series' kind."""
-    demand, selling = _last_year(panel)
-    is_variable = (demand**2).sum(axis=1) * (demand > 0).sum(axis=1) > 1.49 * demand.sum(axis=1) ** 2
-    return np.array(DEMAND_CLASSES)[2 * (selling < 1 / 1.32) + is_variable]
+    """Each series' class over its last year, as one of the names in `DEMAND_CLASSES`."""
+    demand, selling_share = _last_year(panel)
+    has_long_intervals = selling_share < 1 / _INTERVAL_CUTOFF
+    has_variable_sizes = _has_variable_sizes(demand)
+    table = np.reshape(DEMAND_CLASSES, (2, 2))
+    return table[has_long_intervals.astype(int), has_variable_sizes.astype(int)]
 
-# %% ../../nbs/api/data/demand_classes.ipynb #ffe4c300
+# %% ../../nbs/api/data/demand_classes.ipynb #b0ad5926
+# These are judgements. More history leaves more to learn from after a test period is held out, and admits fewer
+# series. More strata follow sparsity more closely, and leave fewer sizes in each.
+_LEAST_YEARS = 1.5
+_STRATA = 4
+
+
+def _eligible(panel: Panel, demand: Array) -> Array:
+    """The positions of the series with enough history and a sale in the last quarter."""
+    year = panel.calendar.year
+    quarter = year // 4
+    age = panel.n_periods - panel.observed.argmax(axis=1)
+    is_established = panel.has_history & (age >= _LEAST_YEARS * year)
+    still_sells = demand[:, -quarter:].any(axis=1)
+    return np.flatnonzero(is_established & still_sells)
+
+
 def stratified_sample(panel: Panel, number: int) -> Array:
-    """The positions of up to `number` series, across sparsity and size."""
-    (demand, selling), year = _last_year(panel), panel.calendar.year
-    is_old = panel.has_history & (panel.n_periods - panel.observed.argmax(axis=1) >= 1.5 * year)
-    eligible = np.flatnonzero(is_old & demand[:, -year // 4 :].any(axis=1))
+    """The sorted positions of up to `number` series, spread across sparsity and size."""
+    demand, selling_share = _last_year(panel)
+    eligible = _eligible(panel, demand)
+    by_sparsity = eligible[np.argsort(selling_share[eligible], kind="stable")]
     chosen = []
-    for part in np.array_split(eligible[np.argsort(selling[eligible], kind="stable")], 4):
-        by_size = part[np.argsort(demand[part].sum(axis=1), kind="stable")]
-        chosen += [piece[len(piece) // 2] for piece in np.array_split(by_size, number // 4) if len(piece)]
+    for stratum in np.array_split(by_sparsity, _STRATA):
+        size = demand[stratum].sum(axis=1)
+        by_size = stratum[np.argsort(size, kind="stable")]
+        for size_band in np.array_split(by_size, number // _STRATA):
+            if len(size_band):
+                middle = len(size_band) // 2
+                chosen.append(size_band[middle])
     return np.sort(chosen)

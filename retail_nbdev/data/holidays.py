@@ -3,8 +3,10 @@
 # %% auto #0
 __all__ = ['holiday_dates', 'holiday_periods', 'holiday_distances', 'date_parts', 'last_year']
 
-# %% ../../nbs/api/data/holidays.ipynb #8d61328d
+# %% ../../nbs/api/data/holidays.ipynb #ac15b815
 from functools import cache
+from itertools import pairwise
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,78 +15,116 @@ from dateutil.easter import easter
 from .calendar import Array, Calendar
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/data/holidays.ipynb #442d5b96
+if TYPE_CHECKING:
+    from holidays import HolidayBase
+
+# %% ../../nbs/api/data/holidays.ipynb #dcade391
+def _public_holidays(country: str, years: range) -> "HolidayBase":
+    """A country's holidays by date: on the day itself, and not on a day off in its place."""
+    import holidays
+
+    code, _, region = country.upper().partition("-")
+    try:
+        return holidays.country_holidays(
+            code, subdiv=region or None, years=years, observed=False, language="en_US"
+        )
+    except NotImplementedError:
+        raise InputError(
+            f'There are no holidays for --country "{country}". Use an ISO code such as US, GB or DE-BY.'
+        ) from None
+
+
 @cache
 def holiday_dates(country: str | None, first_year: int, last_year: int) -> dict[str, Array]:
-    """Each holiday's name and its dates in those years."""
+    """Each holiday's name and its dates in those years, both included. With no country there is only Easter."""
     years = range(first_year, last_year + 1)
-    found = {"Easter": [easter(year) for year in years]}
+    easters = [easter(year) for year in years]
+    dates_by_name = {"Easter": easters}
     if country:
-        import holidays
+        public = _public_holidays(country, years)
+        for day in sorted(set(public) - set(easters)):
+            for name in public.get_list(day):
+                dates_by_name.setdefault(name, []).append(day)
+    return {name: np.array(dates, "M8[D]") for name, dates in sorted(dates_by_name.items())}
 
-        code, _, region = country.upper().partition("-")
-        try:
-            days = holidays.country_holidays(
-                code, subdiv=region or None, years=years, observed=False, language="en_US"
-            )
-        except NotImplementedError:
-            raise InputError(
-                f'There are no holidays for --country "{country}". Use an ISO code such as US, GB or DE-BY.'
-            ) from None
-        for day in sorted(set(days) - set(found["Easter"])):
-            for name in days.get_list(day):
-                found.setdefault(name, []).append(day)
-    return {name: np.array(dates, "M8[D]") for name, dates in sorted(found.items())}
-
-# %% ../../nbs/api/data/holidays.ipynb #daf559ef
+# %% ../../nbs/api/data/holidays.ipynb #97f00441
 def holiday_periods(calendar: Calendar, length: int) -> dict[str, Array]:
     """For each holiday, the positions that hold it, from a year before the start to a year past `length`."""
-    last = calendar.dates(length, length - 1)[0]
-    dated_by_end = calendar.freq == "W" and calendar.start.weekday() not in (0, 6)
-    dates = holiday_dates(calendar.country, calendar.start.year - 1, last.year + 1)
-    return {name: calendar.positions(days + 6 * dated_by_end) for name, days in dates.items()}
+    last_date = calendar.dates(length, start=length - 1)[0]
+    dates = holiday_dates(calendar.country, calendar.start.year - 1, last_date.year + 1)
+    is_dated_by_last_day = calendar.freq == "W" and calendar.start.day_name() not in ("Sunday", "Monday")
+    if is_dated_by_last_day:
+        # `positions` takes a week to start on its date, which is six days after such a week really starts.
+        dates = {name: days + 6 for name, days in dates.items()}
+    return {name: calendar.positions(days) for name, days in dates.items()}
 
-# %% ../../nbs/api/data/holidays.ipynb #ca68433c
+# %% ../../nbs/api/data/holidays.ipynb #14d3e495
+# Periods on each side of a holiday. A judgement: wider catches a longer run-up, and takes in more ordinary trade.
 _REACH = {"D": 10, "W": 3, "M": 2}
 
 
 def holiday_distances(calendar: Calendar, length: int) -> dict[str, Array]:
-    """Periods since each holiday (negative before it), or NaN where it is far away."""
+    """For each holiday and position, the periods since it (negative before it), or NaN where it is far away."""
+    positions = np.arange(length)
     columns = {}
     for name, periods in holiday_periods(calendar, length).items():
-        distance = np.arange(length)[:, None] - periods
-        nearest = distance[np.arange(length), np.abs(distance).argmin(1)]
-        columns[name] = np.where(np.abs(nearest) <= _REACH[calendar.freq], nearest, np.nan)
+        distances = positions[:, None] - periods  # positions by occurrences of the holiday
+        nearest = np.abs(distances).argmin(axis=1)
+        distance = distances[positions, nearest]
+        is_near = np.abs(distance) <= _REACH[calendar.freq]
+        columns[name] = np.where(is_near, distance, np.nan)
     return columns
 
 
 def date_parts(calendar: Calendar, length: int) -> dict[str, Array]:
-    """Where each period lies in its week, month and year."""
+    """Where each of the first `length` periods lies in its week, month and year, as columns by name."""
     dates = calendar.dates(length)
     if calendar.freq == "M":
         return {"month": dates.month.to_numpy()}
     parts = {"day of year": dates.day_of_year, "day of month": dates.day}
     if calendar.freq == "D":
-        parts |= {"weekday": dates.day_of_week, "days left in month": dates.days_in_month - dates.day}
+        parts["weekday"] = dates.day_of_week
+        parts["days left in month"] = dates.days_in_month - dates.day
     return {name: values.to_numpy() for name, values in parts.items()}
 
-# %% ../../nbs/api/data/holidays.ipynb #bd68cd2a
+# %% ../../nbs/api/data/holidays.ipynb #f180f602
+# The periods that move with a holiday, counted from it. A judgement: the run-up matters more than the days after.
+_AROUND_HOLIDAY = {"D": range(-14, 8), "W": range(-2, 2)}
+
+
+def _match_around(calendar: Calendar, now: int, before: int) -> tuple[Array, Array]:
+    """Positions near a holiday that is at `now` and was at `before`, and the match of each in last year."""
+    offsets = np.array(_AROUND_HOLIDAY[calendar.freq])
+    around_now = now + offsets
+    around_before = before + offsets
+    displaced = np.setdiff1d(around_before + calendar.year, around_now)
+    left_over = np.setdiff1d(around_now - calendar.year, around_before)
+    return np.concatenate([around_now, displaced]), np.concatenate([around_before, left_over])
+
+# %% ../../nbs/api/data/holidays.ipynb #fb594af6
+# In weeks. The least is more than a fixed date can slip. The most is a judgement: twice as far as Easter ever moves.
+_LEAST_MOVE = {"D": 1, "W": 1.5}
+_MOST_MOVE = 6
+
+
+def _has_moved(calendar: Calendar, now: int, before: int) -> bool:
+    """Whether a holiday at `now` is the one at `before`, a year on but in another week."""
+    periods_moved = abs(now - before - calendar.year)
+    weeks_moved = periods_moved / calendar.year * 52
+    return _LEAST_MOVE[calendar.freq] <= weeks_moved <= _MOST_MOVE
+
+
 def last_year(calendar: Calendar, length: int) -> Array:
-    """For each position, the matching position a year earlier; negative before the start."""
-    source = np.arange(length) - calendar.year
+    """For each of the first `length` positions, the matching position a year earlier; negative before the start."""
+    match = np.arange(length) - calendar.year
     if calendar.freq == "M":
-        return source
-    around = np.arange(-14, 8) if calendar.freq == "D" else np.arange(-2, 2)
+        return match
     periods = holiday_periods(calendar, length)
     # Easter goes last, so that it wins over the holidays that follow from it.
     for name in sorted(periods, key=lambda name: name == "Easter"):
-        for before, now in zip(periods[name], periods[name][1:]):
-            moved = abs(now - before - calendar.year) / calendar.year * 52
-            if not (1 if calendar.freq == "D" else 1.5) <= moved <= 6:
-                continue
-            these, those = now + around, before + around
-            targets = np.r_[these, np.setdiff1d(those + calendar.year, these)]
-            sources = np.r_[those, np.setdiff1d(these - calendar.year, those)]
-            inside = (targets >= 0) & (targets < length)
-            source[targets[inside]] = sources[inside]
-    return source
+        for before, now in pairwise(periods[name]):
+            if _has_moved(calendar, now, before):
+                positions, their_match = _match_around(calendar, now, before)
+                inside = (positions >= 0) & (positions < length)
+                match[positions[inside]] = their_match[inside]
+    return match

@@ -17,38 +17,67 @@ from .covariate import Covariate
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError, count
 
-# %% ../../nbs/api/data/panel.ipynb #4ef870bc
+# %% ../../nbs/api/data/panel.ipynb #815e4a8f
+def _as_written(value: object) -> str:
+    """One value as text, with no decimal point if it is a whole number."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
+
+
 def as_text(values: pd.Series) -> pd.Series:
     """Values as they would be written: whole numbers without a decimal point, and blanks empty."""
     codes, distinct = pd.factorize(values)
-    words = [str(int(v)) if isinstance(v, float) and v.is_integer() else str(v) for v in distinct.tolist()]
-    return pd.Series(np.array([*words, ""], object)[codes], index=values.index, dtype=object)
+    words = [_as_written(value) for value in distinct.tolist()]
+    words.append("")  # a blank has the code -1
+    return pd.Series(np.array(words, object)[codes], index=values.index, dtype=object)
 
 
 def join_keys(keys: pd.DataFrame, between: str = " / ") -> Array:
-    """One string for each row of `keys`."""
+    """One string for each row of `keys`: its values with `between` between them, or "all" if it has none."""
     if keys.columns.empty:
         return np.full(len(keys), "all", object)
-    first, *others = (as_text(keys[name]).to_numpy() for name in keys)
-    for other in others:
-        first = first + between + other
-    return first
+    joined = as_text(keys[keys.columns[0]]).to_numpy()
+    for name in keys.columns[1:]:
+        joined = joined + between + as_text(keys[name]).to_numpy()
+    return joined
 
-# %% ../../nbs/api/data/panel.ipynb #ed1a48dd
+# %% ../../nbs/api/data/panel.ipynb #043945c7
+def _labels(keys: pd.DataFrame) -> Array:
+    """One string for each row of `keys`, with the column's name before a bare number."""
+    named = {}
+    for name, values in keys.items():
+        text = as_text(values)
+        if text.str.isdecimal().all():
+            named[name] = f"{name} " + text
+    return join_keys(keys.assign(**named))
+
+# %% ../../nbs/api/data/panel.ipynb #8b4627fa
+def _periods_until(cutoff: int | str | date, calendar: Calendar, n_periods: int) -> int:
+    """How many periods a cutoff keeps, whether it is that number or the last date to keep."""
+    if isinstance(cutoff, str | date):
+        dates = calendar.dates(n_periods)
+        return int(dates.searchsorted(pd.Timestamp(cutoff), side="right"))
+    return int(str(cutoff))  # by way of text, so that a fraction is refused and not rounded
+
+# %% ../../nbs/api/data/panel.ipynb #12f96ea1
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
-    """Sales of many series on one calendar, with their covariates. `read_sales` makes one."""
+    """Sales of many series on one calendar, with their covariates. `read_sales` makes one.
 
-    keys: pd.DataFrame
+    A panel is never changed: `until` and `select` return a new one, cut in time or by series.
+    """
+
+    keys: pd.DataFrame  # a row for each series: the columns that name it
     calendar: Calendar
-    sales: Array
-    observed: Array
-    static: pd.DataFrame
-    past: dict[str, Covariate] = field(default_factory=dict)
-    known: dict[str, Covariate] = field(default_factory=dict)
-    time_name: str = "ds"
-    target_name: str = "y"
-    notes: tuple[str, ...] = ()
+    sales: Array  # series by time; zero where not observed
+    observed: Array  # series by time: false before a launch and in a hole
+    static: pd.DataFrame  # a row for each series: covariates that never change
+    past: dict[str, Covariate] = field(default_factory=dict)  # covariates known only up to the cutoff
+    known: dict[str, Covariate] = field(default_factory=dict)  # known-ahead covariates
+    time_name: str = "ds"  # the user's name for the column of dates
+    target_name: str = "y"  # and for the column of sales
+    notes: tuple[str, ...] = ()  # what was chosen in reading the data
     simulated: bool = False
     stockouts: Array | None = None  # series by time: where sales are only a floor of demand
     partial: dict[int, Array] = field(default_factory=dict)  # the sales of partly covered periods
@@ -57,14 +86,17 @@ class Panel:
 
     @property
     def n_series(self) -> int:
+        """The number of series."""
         return self.sales.shape[0]
 
     @property
     def n_periods(self) -> int:
+        """The number of days, weeks or months of history."""
         return self.sales.shape[1]
 
     @property
     def dates(self) -> pd.DatetimeIndex:
+        """The date of each period of the history."""
         return self.calendar.dates(self.n_periods)
 
     @cached_property
@@ -75,10 +107,7 @@ class Panel:
     @cached_property
     def labels(self) -> Array:
         """Names for a reader: a key that is a bare number gets its column's name, as in "Store 7"."""
-        keys = {name: as_text(values) for name, values in self.keys.items()}
-        return join_keys(
-            self.keys.assign(**{n: f"{n} " + k for n, k in keys.items() if k.str.isdecimal().all()})
-        )
+        return _labels(self.keys)
 
     @cached_property
     def demand(self) -> Array:
@@ -96,33 +125,38 @@ class Panel:
         return (self.sales == np.round(self.sales)).all(axis=1)
 
     def until(self, cutoff: int | str | date) -> Self:
-        """What was known at `cutoff`: a number of periods to keep, or the last date to keep."""
-        is_date = isinstance(cutoff, str | date)
-        keep = int(self.dates.searchsorted(pd.Timestamp(cutoff), "right")) if is_date else int(str(cutoff))
+        """What was known at `cutoff`: a number of periods to keep, or the last date to keep.
+
+        Known-ahead covariates are kept whole. A cutoff that keeps nothing, or more periods than there are, is
+        an `InputError`.
+        """
+        keep = _periods_until(cutoff, self.calendar, self.n_periods)
         if not 0 < keep <= self.n_periods:
             raise InputError(f"The cutoff {cutoff} lies outside the history: {self.summary}.")
         past = {name: column.resized(keep) for name, column in self.past.items()}
         partial = {period: sales for period, sales in self.partial.items() if period < keep}
-        return replace(self, past=past, partial=partial, **self.grids((slice(None), slice(keep))))
+        return replace(self, past=past, partial=partial, **self.grids(np.s_[:, :keep]))
 
     def grids(self, index: Any = ...) -> dict[str, Any]:
-        """The arrays of series by time, by name."""
+        """The arrays of series by time, each cut by `index`, as keyword arguments for a new panel."""
         grids = {"sales": self.sales, "observed": self.observed, "stockouts": self.stockouts}
         return {name: grid[index] for name, grid in grids.items() if grid is not None}
 
     def select(self, series: Array | slice) -> Self:
-        """Only some series, chosen by position or by mask."""
-        keys, static = (table.iloc[series].reset_index(drop=True) for table in (self.keys, self.static))
-        past, known = (
-            {name: c.select(series) for name, c in role.items()} for role in (self.past, self.known)
-        )
-        partial = {period: sales[series] for period, sales in self.partial.items()}
+        """A panel of only some series, chosen by position or by mask."""
         return replace(
-            self, keys=keys, static=static, past=past, known=known, partial=partial, **self.grids(series)
+            self,
+            keys=self.keys.iloc[series].reset_index(drop=True),
+            static=self.static.iloc[series].reset_index(drop=True),
+            past={name: column.select(series) for name, column in self.past.items()},
+            known={name: column.select(series) for name, column in self.known.items()},
+            partial={period: sales[series] for period, sales in self.partial.items()},
+            **self.grids(series),
         )
 
     @property
     def summary(self) -> str:
+        """The panel's size and span in words, such as "2 series over 3 days, from 2022-01-03 to 2022-01-05"."""
         periods = count(self.n_periods, self.calendar.unit)
         first, last = self.calendar.written(self.n_periods)[[0, -1]].astype(str)
         label = " (simulated)" if self.simulated else ""
@@ -131,57 +165,94 @@ class Panel:
     def __repr__(self) -> str:
         return "\n".join([f"Panel of {self.summary}", *self.notes])
 
-# %% ../../nbs/api/data/panel.ipynb #cde90aa8
+# %% ../../nbs/api/data/panel.ipynb #730fc206
 def panel_from_array(
     sales: Array, freq: str = "D", start: str = "2022-01-03", country: str | None = None, **known: Array
 ) -> Panel:
-    """A panel of numbered series from an array of series by time, with known-ahead arrays by name."""
+    """A panel of numbered series from an array of series by time, in which NaN marks a hole.
+
+    Each further keyword is a known-ahead covariate, with a row for each series or one row for all.
+    """
     values = np.atleast_2d(np.asarray(sales, np.float32))
     series = np.arange(len(values))
-    columns = {name: np.atleast_2d(np.asarray(column, np.float32)) for name, column in known.items()}
+    covariates = {}
+    for name, given in known.items():
+        column = np.atleast_2d(np.asarray(given, np.float32))
+        covariates[name] = Covariate(column, rows=series % len(column))
     return Panel(
         keys=pd.DataFrame({"unique_id": series.astype(str)}),
         calendar=Calendar(pd.Timestamp(start), freq, country=country),
         sales=np.nan_to_num(values),
         observed=~np.isnan(values),
         static=pd.DataFrame(index=series),
-        known={name: Covariate(column, series % len(column)) for name, column in columns.items()},
+        known=covariates,
     )
 
-# %% ../../nbs/api/data/panel.ipynb #bd7f6a49
+# %% ../../nbs/api/data/panel.ipynb #4389e9f2
 def groupings(panel: Panel) -> dict[str, Array]:
-    """For each column that groups the series, the group number of each series."""
-    columns = {**dict(panel.keys.items()), **dict(panel.static.select_dtypes(exclude="number").items())}
-    codes = {name: pd.factorize(as_text(values))[0] for name, values in columns.items()}
-    return {name: group for name, group in codes.items() if 1 < group.max() + 1 <= panel.n_series / 2}
+    """For each column that groups the series, the group number of each series.
+
+    A column groups them if it makes at least two groups, with two or more series each on average.
+    """
+    columns = dict(panel.keys.items())
+    columns.update(panel.static.select_dtypes(exclude="number").items())
+    found = {}
+    for name, values in columns.items():
+        group, _ = pd.factorize(as_text(values))
+        n_groups = group.max() + 1
+        if 1 < n_groups <= panel.n_series / 2:
+            found[name] = group
+    return found
 
 
 def group_sums(values: Array, group: Array) -> Array:
-    """The rows of `values` summed within each group."""
+    """The rows of `values` summed within each group: from series by time to groups by time."""
     from scipy.sparse import csr_array
 
-    members = csr_array((np.ones(len(group), np.float32), (group, np.arange(len(group)))))
-    return members @ values
+    series = np.arange(len(group))
+    ones = np.ones(len(group), np.float32)
+    membership = csr_array((ones, (group, series)))  # groups by series
+    return membership @ values
 
-# %% ../../nbs/api/data/panel.ipynb #49c3eff0
+# %% ../../nbs/api/data/panel.ipynb #1d818ee1
+def _covariate_columns(panel: Panel, series: Array, period: Array) -> dict[str, Array | pd.Categorical]:
+    """The keys and the covariates at each pair of series and period."""
+    columns = {}
+    if len(panel.keys.columns) > 1:  # a single key is `unique_id` already
+        for name, key in panel.keys.items():
+            columns[name] = key.to_numpy()[series]
+    for name, static in panel.static.items():
+        columns[name] = static.to_numpy()[series]
+    for name, covariate in (panel.past | panel.known).items():
+        values = covariate.resized(panel.n_periods).values[covariate.rows[series], period]
+        if covariate.labels is None:
+            columns[name] = values
+        else:
+            codes = np.nan_to_num(values, nan=-1).astype(int)
+            columns[name] = pd.Categorical.from_codes(codes, covariate.labels)
+    return columns
+
+# %% ../../nbs/api/data/panel.ipynb #0c56ff40
 def tidy(panel: Panel) -> pd.DataFrame:
-    """The observed sales and their covariates as one long table."""
+    """The observed sales and their covariates as one long table, in order of series and time.
+
+    A covariate with the name of one of the table's own columns gets an underscore after it.
+    """
     sales = np.where(panel.observed, panel.sales, np.nan)
-    for position, values in panel.partial.items():
-        sales[:, position] = values
+    for position, partial_sales in panel.partial.items():
+        sales[:, position] = partial_sales
     series, period = np.nonzero(~np.isnan(sales))
-    columns = {
+    own_columns = {
         "unique_id": panel.names[series],
         "ds": panel.calendar.written(panel.n_periods)[period],
         "y": sales[series, period],
     }
-    columns |= {"partial": np.isin(period, list(panel.partial))} if panel.partial else {}
-    columns |= {} if panel.stockouts is None else {"stockout": panel.stockouts[series, period]}
-    described = [*(panel.keys.items() if panel.keys.shape[1] > 1 else ()), *panel.static.items()]
-    extra = {name: values.to_numpy()[series] for name, values in described}
-    for name, column in (panel.past | panel.known).items():
-        values = column.resized(panel.n_periods).values[column.rows[series], period]
-        if column.labels is not None:
-            values = pd.Categorical.from_codes(np.nan_to_num(values, nan=-1).astype(int), column.labels)
-        extra[name] = values
-    return pd.DataFrame(columns | {f"{n}_" if n in columns else n: values for n, values in extra.items()})
+    if panel.partial:
+        own_columns["partial"] = np.isin(period, list(panel.partial))
+    if panel.stockouts is not None:
+        own_columns["stockout"] = panel.stockouts[series, period]
+    covariates = {}
+    for name, values in _covariate_columns(panel, series, period).items():
+        free_name = f"{name}_" if name in own_columns else name
+        covariates[free_name] = values
+    return pd.DataFrame(own_columns | covariates)

@@ -12,51 +12,60 @@ import numpy as np
 from .calendar import Array
 from .panel import Panel
 
-# %% ../../nbs/api/data/windows.ipynb #04188357
+# %% ../../nbs/api/data/windows.ipynb #9dcb3b86
 @dataclass(frozen=True, eq=False)
 class Windows:
     """Windows by series and origin, and the periods whose targets count."""
 
-    series: Array
-    origin: Array
+    series: Array  # for each window, the position of its series
+    origin: Array  # for each window, the position of its first target
     first: int = 0
-    stop: int = 2**31
+    stop: int = 2**31  # later than any period
 
     def __len__(self) -> int:
         return len(self.series)
 
     def select(self, chosen: Array | slice) -> Self:
+        """Only some windows, chosen by position or by mask."""
         return replace(self, series=self.series[chosen], origin=self.origin[chosen])
 
     def at_most(self, most: int) -> Self:
-        """A fixed random sample, if there are more."""
-        return (
-            self
-            if len(self) <= most
-            else self.select(np.sort(np.random.default_rng(0).choice(len(self), most, replace=False)))
-        )
+        """These windows, or a fixed random sample of `most` of them if there are more."""
+        if len(self) <= most:
+            return self
+        sample = np.random.default_rng(0).choice(len(self), most, replace=False)
+        return self.select(np.sort(sample))
 
     def targets(self, values: Array, horizon: int) -> Array:
-        """Windows by steps, from an array of series by time."""
-        return values[self.series[:, None], self.origin[:, None] + np.arange(horizon)]
+        """The values that each window forecasts: windows by steps, from an array of series by time."""
+        periods = self.origin[:, None] + np.arange(horizon)
+        return values[self.series[:, None], periods]
+
+# %% ../../nbs/api/data/windows.ipynb #9ae894c8
+def _has_target(panel: Panel, horizon: int, first: int, stop: int) -> Array:
+    """Series by origin: whether an observed period from `first` up to `stop` lies within the horizon."""
+    periods = np.arange(panel.n_periods)
+    is_target = panel.observed & (periods >= first) & (periods < stop)
+    targets_before = np.pad(is_target.cumsum(axis=1, dtype=np.int32), ((0, 0), (1, 0)))
+    window_end = np.minimum(periods + horizon, panel.n_periods)
+    return targets_before[:, window_end] > targets_before[:, :-1]
 
 
 def windows_between(panel: Panel, horizon: int, first: int, stop: int) -> Windows:
-    """Every window with a sale before its origin and an observed target in those periods."""
-    counted = panel.observed & (np.arange(panel.n_periods) >= first) & (np.arange(panel.n_periods) < stop)
-    before = np.pad(counted.cumsum(axis=1, dtype=np.int32), ((0, 0), (1, 0)))
-    has_target = before[:, np.minimum(np.arange(panel.n_periods) + horizon, panel.n_periods)] > before[:, :-1]
-    series, origin = np.nonzero(
-        (has_target[:, 1:]) & np.logical_or.accumulate(panel.sales > 0, axis=1)[:, :-1]
-    )
-    return Windows(series.astype(np.int32), origin.astype(np.int32) + 1, first, stop)
+    """Every window with a sale before its origin and an observed target from period `first` up to `stop`."""
+    has_target = _has_target(panel, horizon, first, stop)
+    has_sold = np.logical_or.accumulate(panel.sales > 0, axis=1)
+    series, last_seen = np.nonzero(has_sold[:, :-1] & has_target[:, 1:])
+    origin = last_seen.astype(np.int32) + 1
+    return Windows(series.astype(np.int32), origin, first=first, stop=stop)
 
-# %% ../../nbs/api/data/windows.ipynb #b4b087b9
+# %% ../../nbs/api/data/windows.ipynb #14a5693c
 def seen_by(panel: Panel, windows: Windows, horizon: int) -> Panel:
-    """The panel as far as those windows see it."""
-    reach = np.zeros(panel.n_series, int)
-    np.maximum.at(
-        reach, windows.series, np.minimum(windows.origin + horizon, min(windows.stop, panel.n_periods))
-    )
-    seen = panel.observed & (np.arange(panel.n_periods) < reach[:, None])
-    return replace(panel, sales=panel.sales * seen, observed=seen).until(int(reach.max()))
+    """The panel as far as those windows see it: each series ends with the last target of its windows."""
+    stop = min(windows.stop, panel.n_periods)
+    window_end = np.minimum(windows.origin + horizon, stop)
+    series_end = np.zeros(panel.n_series, int)
+    np.maximum.at(series_end, windows.series, window_end)
+    seen = panel.observed & (np.arange(panel.n_periods) < series_end[:, None])
+    masked = replace(panel, sales=panel.sales * seen, observed=seen)
+    return masked.until(int(series_end.max()))

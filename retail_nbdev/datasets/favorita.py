@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['load_favorita']
 
-# %% ../../nbs/api/datasets/favorita.ipynb #0ebbc738
+# %% ../../nbs/api/datasets/favorita.ipynb #610fe751
 import tempfile
 import zipfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -25,7 +25,7 @@ from .favorita_tables import by_store, describe, holiday_columns
 from .kaggle import find_files
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/datasets/favorita.ipynb #eae640f1
+# %% ../../nbs/api/datasets/favorita.ipynb #2b748259
 _TYPES = {
     "date": pa.date32(),
     "store_nbr": pa.int64(),
@@ -33,101 +33,166 @@ _TYPES = {
     "unit_sales": pa.float32(),
     "onpromotion": pa.bool_(),
 }
+_ITEM_BITS = 32  # a store and an item share one 64-bit number
 
 
 class _Piece(NamedTuple):
+    """Some rows of the sales, in as few bytes as will hold them."""
+
     pair: Array  # the store in the upper half of the bits, and the item in the lower
     day: Array  # since 1970
     sales: Array
     promoted: Array  # -1 where unknown
 
 
-def _pieces(path: Path, stores: Sequence[int] | None) -> Iterator[_Piece]:
-    with ExitStack() as stack:
-        source: Any = path
-        if path.suffix == ".zip":
-            source = stack.enter_context(stack.enter_context(zipfile.ZipFile(path)).open(path.stem))
-        options = csv.ConvertOptions(column_types=_TYPES, include_columns=list(_TYPES))
-        for rows in csv.open_csv(source, csv.ReadOptions(block_size=1 << 22), convert_options=options):
-            store, item, sales = (rows[name].to_numpy() for name in ("store_nbr", "item_nbr", "unit_sales"))
-            day = rows["date"].cast(pa.int32()).to_numpy()
-            promoted = rows["onpromotion"].cast(pa.int8()).fill_null(-1)
-            kept = np.ones(len(store), bool) if stores is None else np.isin(store, stores)
-            if kept.any():
-                yield _Piece(
-                    (store << 32 | item)[kept],
-                    day.astype(np.int16)[kept],
-                    sales[kept],
-                    promoted.to_numpy()[kept],
-                )
+def _compact(rows: pa.RecordBatch, stores: Sequence[int] | None) -> _Piece:
+    """The rows of those stores, or of all."""
+    store = rows["store_nbr"].to_numpy()
+    item = rows["item_nbr"].to_numpy()
+    sales = rows["unit_sales"].to_numpy()
+    day = rows["date"].cast(pa.int32()).to_numpy().astype(np.int16)
+    promoted = rows["onpromotion"].cast(pa.int8()).fill_null(-1).to_numpy()
+    pair = (store << _ITEM_BITS) | item
+    kept = np.ones(len(store), bool) if stores is None else np.isin(store, stores)
+    return _Piece(pair=pair[kept], day=day[kept], sales=sales[kept], promoted=promoted[kept])
 
-# %% ../../nbs/api/datasets/favorita.ipynb #71cbea10
-def _read_train(path: Path, stores: Sequence[int] | None) -> Panel:
+
+def _keys(pairs: Array) -> pd.DataFrame:
+    """The store and the item that each number holds."""
+    store, item = np.divmod(pairs, 2**_ITEM_BITS)
+    return pd.DataFrame({"store_nbr": store, "item_nbr": item})
+
+# %% ../../nbs/api/datasets/favorita.ipynb #6a990518
+_BLOCK_BYTES = 4 * 2**20  # a judgement: larger blocks mean fewer pieces, and more text in memory at once
+
+
+def _stream_pieces(path: Path, stores: Sequence[int] | None) -> Iterator[_Piece]:
+    """Yield a piece for each block of the file that has rows of those stores."""
+    reading = csv.ReadOptions(block_size=_BLOCK_BYTES)
+    converting = csv.ConvertOptions(column_types=_TYPES, include_columns=list(_TYPES))
+    with ExitStack() as stack:
+        source: Path | IO[bytes] = path
+        if path.suffix == ".zip":
+            archive = stack.enter_context(zipfile.ZipFile(path))
+            source = stack.enter_context(archive.open(path.stem))
+        for rows in csv.open_csv(source, read_options=reading, convert_options=converting):
+            piece = _compact(rows, stores)
+            if len(piece.pair):
+                yield piece
+
+
+def _read_pieces(path: Path, stores: Sequence[int] | None) -> list[_Piece]:
+    """All the pieces of the file, or an error if it is another file or has none."""
     try:
-        pieces = list(_pieces(path, stores))
+        pieces = list(_stream_pieces(path, stores))
     except (pa.ArrowException, zipfile.BadZipFile, KeyError) as error:
         raise InputError(
             f"{path} is not Kaggle's train.csv ({error}). Download and unpack it again."
         ) from None
     if not pieces:
         raise InputError(f"{path} has no sales of the stores that were asked for. Use Kaggle's train.csv.")
-    pairs = pd.Index(np.unique(np.concatenate([pd.unique(piece.pair) for piece in pieces])))
-    first = int(min(piece.day.min() for piece in pieces))
-    last = int(max(piece.day.max() for piece in pieces))
-    shape = (len(pairs), last - first + 1)
-    has_promotions = any((piece.promoted == 1).any() for piece in pieces)
-    sales, observed = np.zeros(shape, np.float32), np.zeros(shape, bool)
-    promoted = np.full(shape if has_promotions else (0, 0), np.nan, np.float32)
+    return pieces
+
+# %% ../../nbs/api/datasets/favorita.ipynb #c16d7390
+class _Grids(NamedTuple):
+    """Arrays of series by day."""
+
+    sales: Array
+    observed: Array
+    promoted: Array | None  # NaN where unknown; None if nothing was ever on promotion
+
+
+def _place_pieces(pieces: list[_Piece], pairs: pd.Index, first_day: int, n_days: int) -> _Grids:
+    """Put every row in its cell. This empties `pieces`, so that their memory is freed on the way."""
+    shape = (len(pairs), n_days)
+    sales = np.zeros(shape, np.float32)
+    has_row = np.zeros(shape, bool)
+    promoted = None
+    if any((piece.promoted == 1).any() for piece in pieces):
+        promoted = np.full(shape, np.nan, np.float32)
     while pieces:
         piece = pieces.pop()
-        cells = pairs.get_indexer(piece.pair) * shape[1] + (piece.day - first)
+        series = pairs.get_indexer(piece.pair)
+        cells = series * n_days + (piece.day - first_day)  # positions in the flattened arrays
         np.add.at(sales.ravel(), cells, piece.sales)
-        observed.ravel()[cells] = True
-        if has_promotions:
+        has_row.ravel()[cells] = True
+        if promoted is not None:
             promoted.ravel()[cells] = np.where(piece.promoted < 0, np.nan, piece.promoted)
-    return Panel(
-        keys=pd.DataFrame({"store_nbr": pairs.to_numpy() >> 32, "item_nbr": pairs.to_numpy() & 0xFFFFFFFF}),
-        calendar=Calendar(pd.Timestamp(first, unit="D"), "D", country="EC"),
-        sales=sales,
-        observed=np.logical_or.accumulate(observed, axis=1, out=observed),
+    observed = np.logical_or.accumulate(has_row, axis=1, out=has_row)
+    return _Grids(sales=sales, observed=observed, promoted=promoted)
+
+# %% ../../nbs/api/datasets/favorita.ipynb #cc515578
+def _read_train(path: Path, stores: Sequence[int] | None) -> Panel:
+    """The sales and promotions in Kaggle's train.csv."""
+    pieces = _read_pieces(path, stores)
+    pairs = np.unique(np.concatenate([pd.unique(piece.pair) for piece in pieces]))
+    first_day = int(min(piece.day.min() for piece in pieces))
+    last_day = int(max(piece.day.max() for piece in pieces))
+    grids = _place_pieces(pieces, pd.Index(pairs), first_day, n_days=last_day - first_day + 1)
+    panel = Panel(
+        keys=_keys(pairs),
+        calendar=Calendar(pd.Timestamp(first_day, unit="D"), "D", country="EC"),
+        sales=grids.sales,
+        observed=grids.observed,
         static=pd.DataFrame(index=range(len(pairs))),
-        known={"onpromotion": Covariate(promoted, np.arange(len(pairs)), usual=0)} if has_promotions else {},
         time_name="date",
         target_name="unit_sales",
-        notes=("This data has no promotions.",) * (not has_promotions),
     )
+    if grids.promoted is None:
+        return replace(panel, notes=("This data has no promotions.",))
+    promotions = Covariate(grids.promoted, rows=np.arange(len(pairs)), usual=0)
+    return replace(panel, known={"onpromotion": promotions})
 
-# %% ../../nbs/api/datasets/favorita.ipynb #237db0bd
-def _load(data: str | Path, stores: Sequence[int] | None) -> Panel:
-    paths = find_files(
-        data, "favorita", ["train", "stores", "oil", "transactions", "holidays_events"], optional=["items"]
-    )
-    panel = _read_train(paths.pop("train"), stores)
-    tables = {name: pd.read_csv(path) for name, path in paths.items()}
-    for table in tables.values():
-        if "date" in table:
-            table["date"] = pd.to_datetime(table.date)
+# %% ../../nbs/api/datasets/favorita.ipynb #528574c8
+_PLANNED_DAYS = 365  # holidays are laid out for a year past the last sale
+
+
+def _read_side_table(path: Path) -> pd.DataFrame:
+    """One of the small tables, with its dates parsed."""
+    table = pd.read_csv(path)
+    if "date" in table:
+        table["date"] = pd.to_datetime(table.date)
+    return table
+
+
+def _with_side_tables(panel: Panel, tables: dict[str, pd.DataFrame]) -> Panel:
+    """The panel with the static, past-only and known-ahead covariates that the tables give."""
     store = panel.keys.store_nbr
-    item = panel.keys.item_nbr
-    planned = panel.calendar.dates(panel.n_periods + 365)
-    items = describe(item, tables.get("items", pd.DataFrame({"item_nbr": []})))
-    lacks_items = (
-        "No item table describes these items, so none has a family or is perishable.",
-    ) * items.empty
-    past = {"transactions": by_store(tables["transactions"], "transactions", store, panel.dates)}
-    return replace(
-        panel,
-        static=pd.concat([describe(store, tables["stores"]), items], axis=1),
-        past=past | {"oil": by_store(tables["oil"], "dcoilwtico", store, panel.dates)},
-        known=panel.known | holiday_columns(tables["holidays_events"], tables["stores"], store, planned),
-        notes=panel.notes + lacks_items,
-    )
+    store_labels = describe(store, tables["stores"])
+    no_items = pd.DataFrame({"item_nbr": []})
+    item_labels = describe(panel.keys.item_nbr, tables.get("items", no_items))
+    notes = panel.notes
+    if item_labels.empty:
+        notes += ("No item table describes these items, so none has a family or is perishable.",)
+    past = {
+        "transactions": by_store(tables["transactions"], "transactions", store, panel.dates),
+        "oil": by_store(tables["oil"], "dcoilwtico", store, panel.dates),
+    }
+    planned_dates = panel.calendar.dates(panel.n_periods + _PLANNED_DAYS)
+    holidays = holiday_columns(tables["holidays_events"], tables["stores"], store, planned_dates)
+    static = pd.concat([store_labels, item_labels], axis=1)
+    return replace(panel, static=static, past=past, known=panel.known | holidays, notes=notes)
+
+# %% ../../nbs/api/datasets/favorita.ipynb #da81c4c9
+_STAND_IN_DAYS = 700  # a judgement: well over a year of history, and still quick to fit
+
+
+def _load(data: str | Path, stores: Sequence[int] | None) -> Panel:
+    """The panel from the files in `data/favorita`."""
+    needed = ["train", "stores", "oil", "transactions", "holidays_events"]
+    paths = find_files(data, "favorita", needed, optional=["items"])
+    panel = _read_train(paths.pop("train"), stores)
+    tables = {name: _read_side_table(path) for name, path in paths.items()}
+    return _with_side_tables(panel, tables)
 
 
 def load_favorita(data: str | Path | None, stores: Sequence[int] | None = None) -> Panel:
-    """The sales in `data/favorita` with their side tables, for all stores or some; with no `data`, the stand-in."""
+    """The daily sales in `data/favorita` with their side tables, for all stores or those numbered in `stores`.
+
+    With no `data` it is the simulated stand-in, with all of its stores.
+    """
     if data is not None:
         return _load(data, stores)
     with tempfile.TemporaryDirectory() as folder:
-        write_stand_in(Path(folder) / "favorita", days=700)
-        return replace(_load(folder, None), simulated=True)
+        write_stand_in(Path(folder) / "favorita", days=_STAND_IN_DAYS)
+        return replace(_load(folder, stores=None), simulated=True)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['write_stand_in']
 
-# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #d3806e7b
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #ebbb87bc
 from pathlib import Path
 
 import numpy as np
@@ -11,62 +11,115 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
 
-_CITIES = {"Quito": "Pichincha", "Manta": "Manabi", "Cuenca": "Azuay"}
+from ..data.calendar import Array
 
-# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #eeff4a0b
-def _side_tables(
-    stores: int, items: int, dates: pd.DatetimeIndex, rng: np.random.Generator
-) -> dict[str, pd.DataFrame]:
-    store, item = np.arange(stores) + 1, np.arange(items) + 100_001
-    city = pd.Series(np.resize(list(_CITIES), stores))
-    days = [
-        ("05-24", "Holiday", "National", "Ecuador", True),
-        ("05-26", "Transfer", "National", "Ecuador", False),
-        ("07-03", "Holiday", "Regional", "Manabi", False),
-        ("12-06", "Holiday", "Local", "Quito", False),
-    ]
-    events = [(f"{year}-{day}", *rest) for year in dates.year.unique() for day, *rest in days]
-    visits = pd.DataFrame({"date": dates.repeat(stores), "store_nbr": np.tile(store, len(dates))})
-    shops = {
-        "store_nbr": store,
-        "city": city,
-        "state": city.map(_CITIES),
-        "type": np.resize(list("AB"), stores),
-        "cluster": store % 4,
-    }
-    kinds = {"family": np.resize(["DAIRY", "GROCERY", "CLEANING"], items), "class": 1000 + item % 5}
-    return {
-        "stores": pd.DataFrame(shops),
-        "items": pd.DataFrame({"item_nbr": item, **kinds, "perishable": 1 * (kinds["family"] == "DAIRY")}),
-        "oil": pd.DataFrame({"date": dates, "dcoilwtico": 50 + rng.normal(0, 0.5, len(dates)).cumsum()})[
-            dates.day_of_week < 5
-        ],
-        "transactions": visits.assign(transactions=rng.poisson(1500, len(visits))),
-        "holidays_events": pd.DataFrame(
-            events, columns=["date", "type", "locale", "locale_name", "transferred"]
-        ),
-    }
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #12dc72c8
+_CITIES = {"Quito": "Pichincha", "Manta": "Manabi", "Cuenca": "Azuay"}  # each with its state
+_FIRST_ITEM = 100_001
 
-# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #d1360efa
-def write_stand_in(folder: Path, stores: int = 3, items: int = 8, days: int = 500) -> int:
-    """Write the six tables into `folder`, with sales up to 15 August 2017, and return the number of sales rows."""
-    rng, dates = np.random.default_rng(0), pd.date_range(end="2017-08-15", periods=days)
-    folder.mkdir(parents=True, exist_ok=True)
-    for name, table in _side_tables(stores, items, dates, rng).items():
-        table.to_csv(folder / f"{name}.csv", index=False)
-    shape = (days, stores * items)
-    week = np.array([0.9, 0.8, 0.85, 0.8, 1, 1.3, 1.35])[dates.day_of_week, None]
-    promoted = rng.random(shape) < 0.08
-    level = rng.normal(1, 1, shape[1]) + rng.normal(0, 0.4 / days**0.5, shape).cumsum(axis=0)
-    sales = rng.poisson(np.exp(level) * week * (1 + 0.6 * promoted))
+
+def _store_table(stores: int) -> pd.DataFrame:
+    """Kaggle's stores.csv."""
+    number = np.arange(stores) + 1
+    table = pd.DataFrame({"store_nbr": number})
+    table["city"] = np.resize(list(_CITIES), stores)
+    table["state"] = table.city.map(_CITIES)
+    table["type"] = np.resize(["A", "B"], stores)
+    table["cluster"] = number % 4
+    return table
+
+
+def _item_table(items: int) -> pd.DataFrame:
+    """Kaggle's items.csv."""
+    number = np.arange(items) + _FIRST_ITEM
+    table = pd.DataFrame({"item_nbr": number})
+    table["family"] = np.resize(["DAIRY", "GROCERY", "CLEANING"], items)
+    table["class"] = 1000 + number % 5
+    table["perishable"] = (table.family == "DAIRY").astype(int)
+    return table
+
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #bc7b8714
+_FIRST_OIL_PRICE = 50
+_OIL_STEP = 0.5  # the standard deviation of a day's change
+_TRANSACTIONS_A_DAY = 1500
+
+
+def _oil_table(dates: pd.DatetimeIndex, rng: np.random.Generator) -> pd.DataFrame:
+    """Kaggle's oil.csv: a random walk, with no price at weekends."""
+    price = _FIRST_OIL_PRICE + rng.normal(0, _OIL_STEP, len(dates)).cumsum()
+    is_weekday = dates.day_of_week < 5
+    return pd.DataFrame({"date": dates, "dcoilwtico": price})[is_weekday]
+
+
+def _transaction_table(stores: int, dates: pd.DatetimeIndex, rng: np.random.Generator) -> pd.DataFrame:
+    """Kaggle's transactions.csv: a count for each date and store."""
+    number = np.arange(stores) + 1
+    table = pd.DataFrame({"date": dates.repeat(stores), "store_nbr": np.tile(number, len(dates))})
+    table["transactions"] = rng.poisson(_TRANSACTIONS_A_DAY, len(table))
+    return table
+
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #c4c70da2
+def _holiday_table(dates: pd.DatetimeIndex) -> pd.DataFrame:
+    """Kaggle's holidays_events.csv, for every year of `dates`."""
+    events = []
+    for year in dates.year.unique():
+        events += [
+            (f"{year}-05-24", "Holiday", "National", "Ecuador", True),
+            (f"{year}-05-26", "Transfer", "National", "Ecuador", False),
+            (f"{year}-07-03", "Holiday", "Regional", "Manabi", False),
+            (f"{year}-12-06", "Holiday", "Local", "Quito", False),
+        ]
+    return pd.DataFrame(events, columns=["date", "type", "locale", "locale_name", "transferred"])
+
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #cfde445e
+_WEEK = (0.9, 0.8, 0.85, 0.8, 1, 1.3, 1.35)  # from Monday to Sunday
+_PROMO_CHANCE = 0.08
+_PROMO_LIFT = 0.6
+_WANDER = 0.4  # the standard deviation of the change in log level over the whole history
+
+
+def _simulate_sales(n_series: int, dates: pd.DatetimeIndex, rng: np.random.Generator) -> tuple[Array, Array]:
+    """The units sold and whether they were on promotion, both as days by series."""
+    shape = (len(dates), n_series)
+    weekday_factor = np.array(_WEEK)[dates.day_of_week, None]
+    promoted = rng.random(shape) < _PROMO_CHANCE
+    first_log_level = rng.normal(loc=1, scale=1, size=n_series)
+    daily_step = _WANDER / len(dates) ** 0.5
+    log_level = first_log_level + rng.normal(0, daily_step, shape).cumsum(axis=0)
+    rate = np.exp(log_level) * weekday_factor
+    rate[promoted] *= 1 + _PROMO_LIFT
+    return rng.poisson(rate), promoted
+
+# %% ../../nbs/api/datasets/favorita_stand_in.ipynb #eb5aefae
+def _train_table(stores: int, items: int, dates: pd.DatetimeIndex, rng: np.random.Generator) -> pa.Table:
+    """Kaggle's train.csv."""
+    sales, promoted = _simulate_sales(stores * items, dates, rng)
     day, series = np.nonzero(sales)
-    rows = {
+    columns = {
         "id": np.arange(len(day)),
         "date": dates.to_numpy("M8[D]")[day],
         "store_nbr": series // items + 1,
-        "item_nbr": series % items + 100_001,
+        "item_nbr": series % items + _FIRST_ITEM,
         "unit_sales": sales[day, series],
         "onpromotion": promoted[day, series],
     }
-    csv.write_csv(pa.table(rows), folder / "train.csv")
-    return len(day)
+    return pa.table(columns)
+
+
+def write_stand_in(folder: Path, stores: int = 3, items: int = 8, days: int = 500) -> int:
+    """Write the six tables into `folder`, with sales up to 15 August 2017, and return the number of sales rows."""
+    rng = np.random.default_rng(0)
+    dates = pd.date_range(end="2017-08-15", periods=days)
+    folder.mkdir(parents=True, exist_ok=True)
+    side_tables = {
+        "stores": _store_table(stores),
+        "items": _item_table(items),
+        "oil": _oil_table(dates, rng),
+        "transactions": _transaction_table(stores, dates, rng),
+        "holidays_events": _holiday_table(dates),
+    }
+    for name, table in side_tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    train = _train_table(stores, items, dates, rng)
+    csv.write_csv(train, folder / "train.csv")
+    return train.num_rows

@@ -11,57 +11,76 @@ from ..data.calendar import Array
 from ..data.covariate import Covariate
 from ..data.panel import as_text
 
-# %% ../../nbs/api/datasets/favorita_tables.ipynb #39bab3fb
+# %% ../../nbs/api/datasets/favorita_tables.ipynb #11281265
 def describe(ids: pd.Series, table: pd.DataFrame) -> pd.DataFrame:
-    """The table's row for each id, as text; no columns if it holds none of them."""
-    table = table.drop_duplicates(ids.name).set_index(ids.name)
-    rows = table.reindex(ids).reset_index(drop=True)
-    return rows.apply(as_text) if ids.isin(table.index).any() else rows[[]]
+    """The table's row for each id, as text; no columns if it holds none of them.
+
+    The ids are looked up in the column that has the name of `ids`.
+    """
+    by_id = table.drop_duplicates(ids.name).set_index(ids.name)
+    rows = by_id.reindex(ids).reset_index(drop=True)
+    if not ids.isin(by_id.index).any():
+        return rows[[]]
+    return rows.apply(as_text)
 
 
 def by_store(table: pd.DataFrame, column: str, stores: pd.Series, dates: pd.DatetimeIndex) -> Covariate:
-    """A column of a table by date and store, or by date alone."""
+    """A covariate over `dates` from a table by date and store, or by date alone. `stores` has each series' store."""
     if "store_nbr" not in table:
-        values = table.groupby("date")[column].mean().reindex(dates).to_numpy(np.float32)[None]
-        return Covariate(values, np.zeros(len(stores), int))
-    rows, numbers = pd.factorize(stores)
-    wide = table.pivot_table(column, "store_nbr", "date").reindex(index=numbers, columns=dates)
-    return Covariate(wide.to_numpy(np.float32), rows)
+        by_date = table.groupby("date")[column].mean().reindex(dates)
+        one_row = by_date.to_numpy(np.float32)[None]
+        return Covariate(one_row, rows=np.zeros(len(stores), int))
+    rows, store_numbers = pd.factorize(stores)
+    wide = table.pivot_table(values=column, index="store_nbr", columns="date")
+    values = wide.reindex(index=store_numbers, columns=dates).to_numpy(np.float32)
+    return Covariate(values, rows)
 
-# %% ../../nbs/api/datasets/favorita_tables.ipynb #6646f632
-_PLACES = {"National": None, "Regional": "state", "Local": "city"}
+# %% ../../nbs/api/datasets/favorita_tables.ipynb #241a7cf2
+def _in_force(
+    events: pd.DataFrame, places: pd.DataFrame, store_numbers: pd.Index, dates: pd.DatetimeIndex
+) -> pd.DataFrame:
+    """A record for each event and each store where it holds, widest first, with its cell as `row` and `day`."""
+    stores = places.set_index("store_nbr").reindex(store_numbers, columns=["city", "state"])
+    stores["row"] = range(len(store_numbers))
+    dated = events.assign(day=dates.get_indexer(events.date))
+    pairs = dated[dated.day >= 0].merge(stores, how="cross")
+    national = pairs[pairs.locale == "National"]
+    regional = pairs[(pairs.locale == "Regional") & (pairs.locale_name == pairs.state)]
+    local = pairs[(pairs.locale == "Local") & (pairs.locale_name == pairs.city)]
+    return pd.concat([national, regional, local])
+
+# %% ../../nbs/api/datasets/favorita_tables.ipynb #53e41076
 _LABELS = {"holiday_type": "type", "holiday_locale": "locale", "holiday_place": "locale_name"}
+
+
+def _record_counts(records: pd.DataFrame, shape: tuple[int, int]) -> Array:
+    """Stores by days: the number of records in each cell."""
+    counts = np.zeros(shape, np.float32)
+    np.add.at(counts, (records.row, records.day), 1)
+    return counts
 
 
 def holiday_columns(
     events: pd.DataFrame, places: pd.DataFrame, stores: pd.Series, dates: pd.DatetimeIndex
 ) -> dict[str, Covariate]:
-    """Two counts and three labels for each store and date. `places` has each store's city and state."""
-    rows, numbers = pd.factorize(stores)
-    shops = (
-        places.set_index("store_nbr")
-        .reindex(numbers, columns=["city", "state"])
-        .assign(row=range(len(numbers)))
-    )
-    events = events.assign(day=dates.get_indexer(events.date)).query("day >= 0")
-    pairs = events.merge(shops, how="cross")
-    found = pd.concat(
-        pairs[(pairs.locale == locale) & (place is None or pairs.locale_name == pairs[place])]
-        for locale, place in _PLACES.items()
-    )
+    """Two counts and three labels for each store and date, as covariates by name.
 
-    def grid(records: pd.DataFrame, values: Array | int, blank: float) -> Array:
-        cells = np.zeros((len(numbers), len(dates)), np.float32)
-        np.add.at(cells, (records.row, records.day), values)
-        return np.where(cells > 0, cells, np.float32(blank))
-
-    held, moved = found[~found.transferred], found[found.transferred]
+    `events` is Kaggle's table of holidays, `places` has each store's city and state, and `stores` has each
+    series' store.
+    """
+    rows, store_numbers = pd.factorize(stores)
+    shape = (len(store_numbers), len(dates))
+    records = _in_force(events, places, store_numbers, dates)
+    held = records[~records.transferred]
+    transferred = records[records.transferred]
     columns = {
-        name: Covariate(grid(part, 1, 0), rows, usual=0)
-        for name, part in [("holidays", held), ("transferred", moved)]
+        "holidays": Covariate(_record_counts(held, shape), rows, usual=0),
+        "transferred": Covariate(_record_counts(transferred, shape), rows, usual=0),
     }
     widest = held.drop_duplicates(["row", "day"])
     for name, source in _LABELS.items():
         codes, labels = pd.factorize(widest[source], sort=True)
-        columns[name] = Covariate(grid(widest, codes + 1, np.nan) - 1, rows, tuple(labels))
+        values = np.full(shape, np.nan, np.float32)
+        values[widest.row, widest.day] = np.where(codes < 0, np.nan, codes)  # a blank has the code -1
+        columns[name] = Covariate(values, rows, labels=tuple(labels))
     return columns

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['simulate_catalogue', 'load_future_sales', 'known_at']
 
-# %% ../../nbs/api/datasets/future_sales.ipynb #03f5dc0a
+# %% ../../nbs/api/datasets/future_sales.ipynb #ae9daf34
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,44 +16,81 @@ from .kaggle import find_files
 from ..reading.read_sales import read_sales
 
 _COLUMNS = ["date", "shop_id", "item_id", "item_cnt_day"]
+_DATE_FORMAT = "%d.%m.%Y"
 
-# %% ../../nbs/api/datasets/future_sales.ipynb #c6ffa018
+# %% ../../nbs/api/datasets/future_sales.ipynb #19158120
 def _monthly_panel(sales: pd.DataFrame, items: pd.DataFrame) -> Panel:
-    columns = {"id": _COLUMNS[1:3], "time": "date", "target": "item_cnt_day", "date_format": "%d.%m.%Y"}
-    categories = items[["item_id", "item_category_id"]].set_axis(["item_id", "category"], axis=1)
-    join = categories.assign(category="category " + categories.category.astype(str))
-    return read_sales(sales, join=join, freq="M", gaps="zero", **columns)  # type: ignore[arg-type]
-
-# %% ../../nbs/api/datasets/future_sales.ipynb #b900f598
-def simulate_catalogue(shops: int = 12, items: int = 150, seed: int = 0) -> tuple[Panel, Array]:
-    """A simulated panel of 34 months in Kaggle's layout, and the true rate of each of its cells."""
-    rng = np.random.default_rng(seed)
-    months = pd.date_range("2013-01-01", periods=34, freq="MS")
-    age, category = np.arange(34) - rng.integers(-12, 33, (items, 1)), rng.integers(0, 4, items)
-    life = (
-        rng.lognormal(0, 1, (items, 1))
-        * (age >= 0)
-        * (0.1 + np.exp(-np.abs(age) / (2 + 2 * category[:, None])))
+    """The panel from Kaggle's tables of sales and of items. A category is a label, though written as a number."""
+    labels = "category " + items["item_category_id"].astype(str)
+    categories = pd.DataFrame({"item_id": items["item_id"], "category": labels})
+    return read_sales(
+        sales,
+        id=["shop_id", "item_id"],
+        time="date",
+        target="item_cnt_day",
+        date_format=_DATE_FORMAT,
+        join=categories,
+        freq="M",
+        gaps="zero",
     )
-    rate = rng.lognormal(0, 0.4, (shops, 1, 1)) * life * np.where(months.month == 12, 1.6, 1)
-    counts = rng.poisson(rate * rng.gamma(5, 0.2, rate.shape))
+
+# %% ../../nbs/api/datasets/future_sales.ipynb #96aeb480
+# Kaggle's file has 34 months. The other numbers of the stand-in are made up.
+_MONTHS = 34
+_LAUNCH_MONTHS = (-12, 33)  # from a year before the first month, up to but not including the last
+_FADE_MONTHS = (2, 4, 6, 8)  # tau, for each category
+_FLOOR = 0.1
+
+
+def _life_cycles(items: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Items by months: the rate of sales in a typical shop. And each item's category."""
+    launch = rng.integers(*_LAUNCH_MONTHS, size=(items, 1))
+    category = rng.integers(0, len(_FADE_MONTHS), size=items)
+    popularity = rng.lognormal(mean=0, sigma=1, size=(items, 1))
+    age = np.arange(_MONTHS) - launch
+    fade_months = np.array(_FADE_MONTHS)[category, None]
+    novelty = np.exp(-np.abs(age) / fade_months)
+    return np.where(age >= 0, popularity * (_FLOOR + novelty), 0), category
+
+# %% ../../nbs/api/datasets/future_sales.ipynb #c5225c6f
+_SHOP_SPREAD = 0.4  # the standard deviation of a shop's log size
+_DECEMBER_FACTOR = 1.6
+_NOISE_SHAPE = 5  # of the gamma noise, whose mean is 1 and whose variance is one over this
+
+
+def _sales_table(counts: Array, months: pd.DatetimeIndex) -> pd.DataFrame:
+    """Kaggle's sales_train.csv from an array of shops by items by months. A month without a sale has no row."""
     shop, item, month = np.nonzero(counts)
-    sales = pd.DataFrame(
-        dict(zip(_COLUMNS, [months[month].strftime("%d.%m.%Y"), shop, item, counts[shop, item, month]]))
+    dates = months[month].strftime(_DATE_FORMAT)
+    return pd.DataFrame(
+        {"date": dates, "shop_id": shop, "item_id": item, "item_cnt_day": counts[shop, item, month]}
     )
-    panel = _monthly_panel(sales, pd.DataFrame({"item_id": range(items), "item_category_id": category}))
-    return replace(panel, simulated=True), rate[panel.keys.shop_id, panel.keys.item_id]
 
 
+def simulate_catalogue(shops: int = 12, items: int = 150, seed: int = 0) -> tuple[Panel, Array]:
+    """A simulated panel of 34 months in Kaggle's layout, and its true rates as an array of series by months."""
+    rng = np.random.default_rng(seed)
+    months = pd.date_range("2013-01-01", periods=_MONTHS, freq="MS")
+    life_cycle, category = _life_cycles(items, rng)
+    shop_size = rng.lognormal(0, _SHOP_SPREAD, (shops, 1, 1))
+    season = np.where(months.month == 12, _DECEMBER_FACTOR, 1)
+    rate = shop_size * life_cycle * season  # shops by items by months
+    counts = rng.poisson(rate * rng.gamma(_NOISE_SHAPE, 1 / _NOISE_SHAPE, rate.shape))
+    item_table = pd.DataFrame({"item_id": range(items), "item_category_id": category})
+    panel = _monthly_panel(_sales_table(counts, months), item_table)
+    true_rate = rate[panel.keys.shop_id, panel.keys.item_id]
+    return replace(panel, simulated=True), true_rate
+
+# %% ../../nbs/api/datasets/future_sales.ipynb #a385aa60
 def load_future_sales(data: str | Path | None) -> Panel:
-    """Every pair with a record, from `data/future_sales`; or the stand-in."""
+    """Monthly sales of every pair of shop and item with a record in `data/future_sales`; with no `data`, the stand-in."""
     if data is None:
-        return simulate_catalogue()[0]
+        panel, _ = simulate_catalogue()
+        return panel
     files = find_files(data, "future_sales", ["sales_train", "items"])
-    return _monthly_panel(
-        pd.read_csv(files["sales_train"], usecols=_COLUMNS, dtype={"date": "category"}),
-        pd.read_csv(files["items"]),
-    )
+    sales = pd.read_csv(files["sales_train"], usecols=_COLUMNS, dtype={"date": "category"})
+    items = pd.read_csv(files["items"])
+    return _monthly_panel(sales, items)
 
 # %% ../../nbs/api/datasets/future_sales.ipynb #d1033e98
 def known_at(panel: Panel, month: int) -> Panel:

@@ -15,20 +15,31 @@ _PAGES = {
     "favorita": "favorita-grocery-sales-forecasting",
 }
 
-# %% ../../nbs/api/datasets/kaggle.ipynb #056b3eaf
+# %% ../../nbs/api/datasets/kaggle.ipynb #fadb031d
+def _find_table(folder: Path, table: str) -> Path | None:
+    """The table's file in `folder`, if it has one."""
+    for ending in (".csv", ".csv.zip", ".csv.gz"):
+        path = folder / f"{table}{ending}"
+        if path.is_file():
+            return path
+    return None
+
+
 def find_files(
     data: str | Path, name: str, needed: list[str], optional: Sequence[str] = ()
 ) -> dict[str, Path]:
-    """The path of each table in `data/name`, or an error that says where to get the needed ones."""
+    """The path of each table that is in `data/name`, or an error that says where to get the needed ones."""
     folder = Path(data) / name
-    paths = {
-        table: [p for end in ("", ".zip", ".gz") if (p := folder / f"{table}.csv{end}").is_file()]
-        for table in [*needed, *optional]
-    }
-    if lacking := [f"{table}.csv" for table in needed if not paths[table]]:
+    paths = {}
+    for table in [*needed, *optional]:
+        path = _find_table(folder, table)
+        if path is not None:
+            paths[table] = path
+    lacking = [f"{table}.csv" for table in needed if table not in paths]
+    if lacking:
         raise InputError(
             f"{folder} lacks {', '.join(lacking)} (plain, .zip or .gz). Download the files from "
             f"https://www.kaggle.com/c/{_PAGES[name]}/data into that folder, "
             "or leave out --data to use a simulated stand-in."
         )
-    return {table: found[0] for table, found in paths.items() if found}
+    return paths

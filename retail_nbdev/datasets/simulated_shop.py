@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['Shop', 'simulate_shop']
 
-# %% ../../nbs/api/datasets/simulated_shop.ipynb #1b15b373
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #ac7726ff
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,13 +15,7 @@ from ..data.covariate import Covariate
 from ..data.holidays import holiday_distances
 from ..data.panel import Panel
 
-_PRODUCTS = {
-    "Bakery": ["Bread", "Bagels", "Cake", "Scones"],
-    "Drinks": ["Water", "Juice", "Cola", "Tonic"],
-    "Pantry": ["Pasta", "Rice", "Honey", "Saffron"],
-}
-
-# %% ../../nbs/api/datasets/simulated_shop.ipynb #04188357
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #57a225b4
 @dataclass(frozen=True, eq=False)
 class Shop:
     """Simulated sales, and the truth behind them. The arrays are series by day, and include the days ahead."""
@@ -29,26 +24,225 @@ class Shop:
     expected: Array  # mean demand
     demand: Array  # what customers wanted; sales are less on a day that is out of stock
     out_of_stock: Array
-    lift: Array  # of a promotion at an unchanged price: 0.5 is half as much again
-    elasticity: Array
+    lift: Array  # for each series, of a promotion at an unchanged price: 0.5 is half as much again
+    elasticity: Array  # for each series: -2 is about 2% more demand for 1% off the price
 
-# %% ../../nbs/api/datasets/simulated_shop.ipynb #efeb1512
-def _seasons(calendar: Calendar, length: int, category: Array, rng: np.random.Generator) -> Array:
-    dates, kinds = calendar.dates(length), category.max() + 1
-    week = np.array([0.85, 0.8, 0.85, 0.95, 1.2, 1.4, 0.95]) ** rng.uniform(0.6, 1.4, (kinds, 1))
-    year = 1 + 0.25 * np.sin(2 * np.pi * (dates.day_of_year.to_numpy() / 365.25 + rng.random((kinds, 1))))
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #7554bc01
+_PRODUCTS = {
+    "Bakery": ["Bread", "Bagels", "Cake", "Scones"],
+    "Drinks": ["Water", "Juice", "Cola", "Tonic"],
+    "Pantry": ["Pasta", "Rice", "Honey", "Saffron"],
+}
+_CATEGORIES = list(_PRODUCTS)
+
+
+class _Assortment(NamedTuple):
+    """The size of the chain, and four numbers for each series, all counted from 0."""
+
+    n_stores: int
+    n_products: int
+    store: Array
+    product: Array
+    category: Array
+    rank: Array  # the product's place in its category
+
+
+def _assortment(n_stores: int, n_products: int) -> _Assortment:
+    """Every product in every store, store by store."""
+    store, product = np.divmod(np.arange(n_stores * n_products), n_products)
+    rank, category = np.divmod(product, len(_CATEGORIES))
+    return _Assortment(n_stores, n_products, store=store, product=product, category=category, rank=rank)
+
+
+def _product_name(category: int, rank: int) -> str:
+    """The name of the product at that place in its category."""
+    names = _PRODUCTS[_CATEGORIES[category]]
+    repeat, place = divmod(rank, len(names))
+    if repeat == 0:
+        return names[place]
+    return f"{names[place]} {repeat + 1}"
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #ec23db7f
+_UNITS_A_DAY = (40, 12, 4, 0.3)  # by the product's place in its category
+_SERIES_SPREAD = 0.2  # the standard deviation of a series' log level
+_STORE_SIZES = (0.6, 1.5)  # the least and the most, as a factor
+_GROWTH_MEAN = 0.04  # of log demand, in a year
+_GROWTH_SPREAD = 0.08
+
+
+def _level(assortment: _Assortment, rng: np.random.Generator) -> Array:
+    """Each series' units a day at the start."""
+    typical = np.array(_UNITS_A_DAY)[assortment.rank % len(_UNITS_A_DAY)]
+    own_factor = rng.lognormal(0, _SERIES_SPREAD, len(typical))
+    store_size = rng.uniform(*_STORE_SIZES, assortment.n_stores)
+    return typical * own_factor * store_size[assortment.store]
+
+
+def _trend(shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Series by day: a factor that starts at 1."""
+    n_series, length = shape
+    yearly_growth = rng.normal(_GROWTH_MEAN, _GROWTH_SPREAD, (n_series, 1))
+    return np.exp(yearly_growth * np.arange(length) / 365)
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #6926b795
+_WEEK = (0.85, 0.8, 0.85, 0.95, 1.2, 1.4, 0.95)  # from Monday to Sunday
+_WEEK_POWERS = (0.6, 1.4)  # the least and the most; above 1 sharpens the week
+_YEAR_AMPLITUDE = 0.25
+
+
+def _week_and_year(dates: pd.DatetimeIndex, n_categories: int, rng: np.random.Generator) -> Array:
+    """Categories by day: the factor of the weekday times that of the time of year."""
+    power = rng.uniform(*_WEEK_POWERS, (n_categories, 1))
+    week = np.array(_WEEK) ** power
+    phase = rng.random((n_categories, 1))
+    time_of_year = dates.day_of_year.to_numpy() / 365.25
+    year = 1 + _YEAR_AMPLITUDE * np.sin(2 * np.pi * (time_of_year + phase))
+    return week[:, dates.day_of_week] * year
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #a53bbd30
+_HOLIDAY_LIFTS = {"Easter": 0.6, "Thanksgiving Day": 0.8, "Christmas Day": 1.0, "Independence Day": 0.4}
+_RUN_UP_DAYS = 3  # this long before a holiday, its lift is 1/e of that on the day
+_SHOCK_SPREAD = 0.02  # the standard deviation of a day's shock to log demand
+_SHOCK_DAYS = 7  # how long a shock lasts
+_SHOCK_DAMPING = 1.5  # divides the sum of the shocks in force
+
+
+def _holiday_lift(calendar: Calendar, length: int) -> Array:
+    """For each day, the share by which coming holidays raise demand."""
     distances = holiday_distances(calendar, length)
-    peaks = {"Easter": 0.6, "Thanksgiving Day": 0.8, "Christmas Day": 1.0, "Independence Day": 0.4}
-    run_up = sum(size * np.where(distances[n] <= 0, np.exp(distances[n] / 3), 0) for n, size in peaks.items())
-    wobble = np.convolve(rng.normal(0, 0.02, length + 6), np.ones(7), "valid") / 1.5
-    return (week[:, dates.day_of_week] * year)[category] * (1 + run_up) * np.exp(wobble)
+    lift = np.zeros(length)
+    for name, peak in _HOLIDAY_LIFTS.items():
+        days_since = distances[name]
+        run_up = np.where(days_since <= 0, np.exp(days_since / _RUN_UP_DAYS), 0)
+        lift += peak * run_up
+    return lift
 
 
+def _wobble(length: int, rng: np.random.Generator) -> Array:
+    """For each day, a factor near 1 that changes slowly."""
+    shocks = rng.normal(0, _SHOCK_SPREAD, length + _SHOCK_DAYS - 1)
+    in_force = np.convolve(shocks, np.ones(_SHOCK_DAYS), mode="valid")
+    return np.exp(in_force / _SHOCK_DAMPING)
+
+
+def _seasons(calendar: Calendar, length: int, category: Array, rng: np.random.Generator) -> Array:
+    """Series by day: the factors of the weekday, the year, the holidays and the wobble, multiplied."""
+    by_category = _week_and_year(calendar.dates(length), category.max() + 1, rng)
+    holiday = 1 + _holiday_lift(calendar, length)
+    return by_category[category] * holiday * _wobble(length, rng)
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #94b38ab5
 def _spells(chance: float, days: int, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    """Blocks of `days` days, each switched on with that chance."""
-    return np.repeat(rng.random((shape[0], shape[1] // days + 1)) < chance, days, axis=1)[:, : shape[1]]
+    """Series by day: blocks of `days` days, each switched on with that chance."""
+    n_series, length = shape
+    n_blocks = length // days + 1
+    is_on = rng.random((n_series, n_blocks)) < chance
+    return np.repeat(is_on, days, axis=1)[:, :length]
 
-# %% ../../nbs/api/datasets/simulated_shop.ipynb #9b9d6294
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #9bbd4dbc
+_LIFTS = (0.4, 0.8)  # the least and the most
+_ELASTICITIES = (-2, -1)
+_FULL_PRICES = (2, 9)  # whole numbers, from the first up to but not including the second
+_PROMO_CHANCE = 0.12
+_PROMO_DAYS = 7
+# Each kind of price cut: the share taken off, its chance, and its days. Two that meet add up.
+_PRICE_CUTS = ((0.1, 0.15, 10), (0.2, 0.1, 14))
+
+
+class _Marketing(NamedTuple):
+    """What the chain plans, and how its customers respond."""
+
+    promo: Array  # series by day
+    price: Array  # series by day
+    relative_price: Array  # the price as a share of the full price
+    lift: Array  # for each series
+    elasticity: Array  # for each series
+
+
+def _marketing(assortment: _Assortment, shape: tuple[int, int], rng: np.random.Generator) -> _Marketing:
+    """Draw the promotions and prices, and each product's response."""
+    product = assortment.product
+    lift = rng.uniform(*_LIFTS, assortment.n_products)[product]
+    elasticity = rng.uniform(*_ELASTICITIES, assortment.n_products)[product]
+    promo = _spells(_PROMO_CHANCE, _PROMO_DAYS, shape, rng)
+    relative_price = np.ones(shape)
+    for share_off, chance, days in _PRICE_CUTS:
+        relative_price[_spells(chance, days, shape, rng)] -= share_off
+    full_price = rng.integers(*_FULL_PRICES, size=assortment.n_products)[product]
+    price = full_price[:, None] * relative_price
+    return _Marketing(
+        promo=promo, price=price, relative_price=relative_price, lift=lift, elasticity=elasticity
+    )
+
+
+def _response(marketing: _Marketing) -> Array:
+    """Series by day: the factor by which promotions and prices move demand."""
+    promo_effect = (1 + marketing.lift[:, None]) ** marketing.promo
+    return promo_effect * marketing.relative_price ** marketing.elasticity[:, None]
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #8bcc9847
+_LAUNCH_TIMES = (0.4, 0.9)  # the earliest and the latest, as a share of the history
+_NOISE_SHAPE = 30  # of the gamma noise, whose mean is 1 and whose variance is one over this
+_STOCKOUT_DAYS = 2
+_SERVED_SHARE = 0.3  # of demand, on a day that is out of stock
+
+
+def _on_sale(shape: tuple[int, int], history_days: int, rng: np.random.Generator) -> Array:
+    """Series by day: whether the product has been launched."""
+    n_series, length = shape
+    is_late = np.arange(n_series) % 10 == 7
+    late_day = rng.uniform(*_LAUNCH_TIMES, n_series) * history_days
+    launch_day = np.where(is_late, late_day, 0).astype(int)
+    return np.arange(length) >= launch_day[:, None]
+
+
+class _Trade(NamedTuple):
+    """What happened, as arrays of series by day."""
+
+    demand: Array
+    out_of_stock: Array
+    sales: Array
+
+
+def _trade(expected: Array, on_sale: Array, stockout_chance: float, rng: np.random.Generator) -> _Trade:
+    """Draw the demand and the stock-outs, and the sales that they leave."""
+    n_series, length = expected.shape
+    demand = rng.poisson(expected * rng.gamma(_NOISE_SHAPE, 1 / _NOISE_SHAPE, expected.shape))
+    out_of_stock = _spells(stockout_chance, _STOCKOUT_DAYS, (n_series, length), rng) & on_sale
+    served = rng.binomial(demand, _SERVED_SHARE)
+    return _Trade(demand=demand, out_of_stock=out_of_stock, sales=np.where(out_of_stock, served, demand))
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #aec64678
+def _shop_panel(
+    assortment: _Assortment,
+    calendar: Calendar,
+    marketing: _Marketing,
+    trade: _Trade,
+    on_sale: Array,
+    days: int,
+) -> Panel:
+    """The first `days` days of sales, with the whole plan of prices and promotions."""
+    stores = [f"Store {number + 1}" for number in assortment.store]
+    products = [_product_name(category, rank) for category, rank in zip(assortment.category, assortment.rank)]
+    rows = np.arange(len(stores))
+    return Panel(
+        keys=pd.DataFrame({"store": stores, "product": products}),
+        calendar=calendar,
+        sales=trade.sales[:, :days].astype(np.float32),
+        observed=on_sale[:, :days],
+        static=pd.DataFrame({"category": np.array(_CATEGORIES, object)[assortment.category]}),
+        past={"stockout": Covariate(trade.out_of_stock[:, :days].astype(np.float32), rows, usual=0)},
+        known={
+            "price": Covariate(marketing.price.astype(np.float32), rows),
+            "promo": Covariate(marketing.promo.astype(np.float32), rows, usual=0),
+        },
+        time_name="date",
+        target_name="units",
+        notes=("These sales are simulated: a made-up chain with seasons, holidays, prices and promotions.",),
+        simulated=True,
+    )
+
+# %% ../../nbs/api/datasets/simulated_shop.ipynb #fafe200b
 def simulate_shop(
     stores: int = 4,
     products: int = 12,
@@ -57,47 +251,31 @@ def simulate_shop(
     stockouts: float = 0.01,
     seed: int = 0,
 ) -> Shop:
-    """Daily sales of a simulated chain, with prices and promotions planned `ahead` days past the last sale."""
-    rng, shape = np.random.default_rng(seed), (stores * products, days + ahead)
-    store, product = np.divmod(np.arange(shape[0]), products)
-    category, rank = product % 3, product // 3
+    """A simulated chain: its daily sales as `panel`, and the truth behind them.
+
+    There are `stores` times `products` series with `days` days of history. Prices and promotions are planned
+    `ahead` days past the last sale. `stockouts` is the share of days out of stock, on average.
+    """
+    rng = np.random.default_rng(seed)
     calendar = Calendar(pd.Timestamp("2023-01-02"), "D", country="US")
+    assortment = _assortment(stores, products)
+    length = days + ahead
+    shape = (stores * products, length)
 
-    level = (
-        np.array([40, 12, 4, 0.3])[rank % 4]
-        * rng.lognormal(0, 0.2, shape[0])
-        * rng.uniform(0.6, 1.5, stores)[store]
+    level = _level(assortment, rng)
+    expected = level[:, None] * _trend(shape, rng)
+    marketing = _marketing(assortment, shape, rng)
+    expected *= _seasons(calendar, length, assortment.category, rng)
+    expected *= _response(marketing)
+    on_sale = _on_sale(shape, days, rng)
+    expected[~on_sale] = 0
+
+    trade = _trade(expected, on_sale, stockouts, rng)
+    return Shop(
+        panel=_shop_panel(assortment, calendar, marketing, trade, on_sale, days),
+        expected=expected,
+        demand=trade.demand,
+        out_of_stock=trade.out_of_stock,
+        lift=marketing.lift,
+        elasticity=marketing.elasticity,
     )
-    trend = np.exp(rng.normal(0.04, 0.08, (shape[0], 1)) * np.arange(shape[1]) / 365)
-    lift, elasticity = rng.uniform(0.4, 0.8, products)[product], rng.uniform(-2, -1, products)[product]
-    promo = _spells(0.12, 7, shape, rng)
-    relative_price = 1 - 0.1 * _spells(0.15, 10, shape, rng) - 0.2 * _spells(0.1, 14, shape, rng)
-    price = rng.integers(2, 9, products)[product, None] * relative_price
-    expected = level[:, None] * trend * _seasons(calendar, shape[1], category, rng)
-    expected *= (1 + lift[:, None]) ** promo * relative_price ** elasticity[:, None]
-
-    launch = np.where(np.arange(shape[0]) % 10 == 7, rng.uniform(0.4, 0.9, shape[0]) * days, 0).astype(int)
-    on_sale = np.arange(shape[1]) >= launch[:, None]
-    demand = rng.poisson(expected * on_sale * rng.gamma(30, 1 / 30, shape))
-    out_of_stock = _spells(stockouts, 2, shape, rng) & on_sale
-    sales = np.where(out_of_stock, rng.binomial(demand, 0.3), demand)
-
-    kinds, rows = list(_PRODUCTS), np.arange(shape[0])
-    names = [_PRODUCTS[kinds[c]][r % 4] + (f" {r // 4 + 1}" if r > 3 else "") for c, r in zip(category, rank)]
-    panel = Panel(
-        keys=pd.DataFrame({"store": [f"Store {number + 1}" for number in store], "product": names}),
-        calendar=calendar,
-        sales=sales[:, :days].astype(np.float32),
-        observed=on_sale[:, :days],
-        static=pd.DataFrame({"category": np.array(kinds, object)[category]}),
-        past={"stockout": Covariate(out_of_stock[:, :days].astype(np.float32), rows, usual=0)},
-        known={
-            "price": Covariate(price.astype(np.float32), rows),
-            "promo": Covariate(promo.astype(np.float32), rows, usual=0),
-        },
-        time_name="date",
-        target_name="units",
-        notes=("These sales are simulated: a made-up chain with seasons, holidays, prices and promotions.",),
-        simulated=True,
-    )
-    return Shop(panel, expected * on_sale, demand, out_of_stock, lift, elasticity)

@@ -3,59 +3,97 @@
 # %% auto #0
 __all__ = ['load_walmart', 'close_holes', 'full_windows', 'split_windows']
 
-# %% ../../nbs/api/datasets/walmart.ipynb #03f5dc0a
+# %% ../../nbs/api/datasets/walmart.ipynb #d8c09b8c
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from numpy.lib.stride_tricks import sliding_window_view
 
 from ..data.calendar import Array
-from ..data.covariate import Covariate
 from ..data.panel import Panel
 from ..data.windows import Windows
 from .kaggle import find_files
 from ..reading.read_sales import read_sales
 
-# %% ../../nbs/api/datasets/walmart.ipynb #55a749d0
-def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
-    rng = np.random.default_rng(0)
-    dates = pd.date_range("2010-02-05", periods=147, freq="7D")
-    shops = pd.DataFrame(
-        {
-            "Store": range(1, stores + 1),
-            "Type": np.resize(list("ABC"), stores),
-            "Size": rng.integers(40_000, 200_000, stores),
-        }
-    )
-    features = shops[["Store"]].merge(pd.DataFrame({"Date": dates}), how="cross")
-    week = features.Date.dt.isocalendar().week.to_numpy(int)
-    trend = np.tile(np.linspace(0, 1, len(dates)), stores)
-    features = features.assign(
-        Temperature=60 - 25 * np.cos(week / 8.3) + rng.normal(0, 4, len(week)), Fuel_Price=2.6 + trend
-    )
+# %% ../../nbs/api/datasets/walmart.ipynb #bb44b7a1
+_HOLIDAY_WEEKS = (6, 36, 47, 52)  # of the year: the Super Bowl, Labor Day, Thanksgiving and Christmas
+_MARKDOWNS_FROM = 0.6  # the share of the time that passes before any markdown is recorded
+_WEEKS_PER_RADIAN = 8.3  # 52 / 2 pi, for a wave of one year
+
+
+def _store_table(stores: int, rng: np.random.Generator) -> pd.DataFrame:
+    """Kaggle's stores.csv."""
+    table = pd.DataFrame({"Store": range(1, stores + 1)})
+    table["Type"] = np.resize(["A", "B", "C"], stores)
+    table["Size"] = rng.integers(40_000, 200_000, size=stores)
+    return table
+
+
+def _feature_table(
+    store_table: pd.DataFrame, dates: pd.DatetimeIndex, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Kaggle's features.csv: a row for each store and week."""
+    table = store_table[["Store"]].merge(pd.DataFrame({"Date": dates}), how="cross")
+    week = table.Date.dt.isocalendar().week.to_numpy(int)
+    elapsed = np.tile(np.linspace(0, 1, len(dates)), len(store_table))
+    climate = 60 - 25 * np.cos(week / _WEEKS_PER_RADIAN)  # in degrees Fahrenheit
+    table["Temperature"] = climate + rng.normal(loc=0, scale=4, size=len(table))
+    table["Fuel_Price"] = 2.6 + elapsed
     for number in range(1, 6):
-        features[f"MarkDown{number}"] = np.where(trend > 0.6, rng.lognormal(8, 1, len(week)), np.nan)
-    features = features.assign(
-        CPI=210 + 10 * trend, Unemployment=8 - trend, IsHoliday=np.isin(week, [6, 36, 47, 52])
-    )
-    train = features.loc[features.Date < dates[143], ["Store", "Date", "IsHoliday"]].merge(
-        pd.DataFrame({"Dept": range(1, departments + 1)}), how="cross"
-    )
-    level = rng.lognormal(9, 1, (stores + 1, departments + 1))[train.Store, train.Dept]
-    season = (
-        1 + 0.2 * np.sin(train.Date.dt.day_of_year / 58.1 + train.Dept) + 0.05 * train.Dept * train.IsHoliday
-    )
-    train["Weekly_Sales"] = (level * season * rng.lognormal(0, 0.06, len(train))).round(2)
-    return {
-        "train": train[(train.Dept < departments) | (rng.random(len(train)) < 0.8)],
-        "features": features,
-        "stores": shops,
-    }
+        markdown = rng.lognormal(mean=8, sigma=1, size=len(table))
+        table[f"MarkDown{number}"] = np.where(elapsed > _MARKDOWNS_FROM, markdown, np.nan)
+    table["CPI"] = 210 + 10 * elapsed
+    table["Unemployment"] = 8 - elapsed
+    table["IsHoliday"] = np.isin(week, _HOLIDAY_WEEKS)
+    return table
+
+# %% ../../nbs/api/datasets/walmart.ipynb #cd06e82b
+_DAYS_PER_RADIAN = 58.1  # 365 / 2 pi, for a wave of one year
+_YEAR_AMPLITUDE = 0.2
+_HOLIDAY_LIFT = 0.05  # times the department's number
+_NOISE_SPREAD = 0.06  # the standard deviation of log sales
+_RECORDED_SHARE = 0.8  # of the last department's weeks
 
 
+def _train_table(
+    weeks: pd.DataFrame, stores: int, departments: int, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Kaggle's train.csv: the sales of each department in those rows of store and week."""
+    table = weeks.merge(pd.DataFrame({"Dept": range(1, departments + 1)}), how="cross")
+    levels = rng.lognormal(mean=9, sigma=1, size=(stores + 1, departments + 1))  # both are numbered from 1
+    level = levels[table.Store, table.Dept]
+    wave = _YEAR_AMPLITUDE * np.sin(table.Date.dt.day_of_year / _DAYS_PER_RADIAN + table.Dept)
+    holiday_lift = np.where(table.IsHoliday, _HOLIDAY_LIFT * table.Dept, 0)
+    season = 1 + wave + holiday_lift
+    noise = rng.lognormal(0, _NOISE_SPREAD, len(table))
+    table["Weekly_Sales"] = (level * season * noise).round(2)
+    is_recorded = rng.random(len(table)) < _RECORDED_SHARE
+    return table[(table.Dept < departments) | is_recorded]
+
+# %% ../../nbs/api/datasets/walmart.ipynb #a1172bc3
+_SALES_WEEKS = 143  # as in Kaggle's file
+_PLANNED_WEEKS = 4  # the features run on for the paper's horizon
+
+
+def _stand_in(stores: int = 5, departments: int = 8) -> dict[str, pd.DataFrame]:
+    """Kaggle's three tables, by name, for a simulated chain."""
+    rng = np.random.default_rng(0)
+    dates = pd.date_range("2010-02-05", periods=_SALES_WEEKS + _PLANNED_WEEKS, freq="7D")
+    store_table = _store_table(stores, rng)
+    features = _feature_table(store_table, dates, rng)
+    has_sales = features.Date < dates[_SALES_WEEKS]
+    weeks = features.loc[has_sales, ["Store", "Date", "IsHoliday"]]
+    train = _train_table(weeks, stores, departments, rng)
+    return {"train": train, "features": features, "stores": store_table}
+
+# %% ../../nbs/api/datasets/walmart.ipynb #5cd556ca
 def load_walmart(data: str | Path | None) -> Panel:
-    """The real panel from `data/walmart`, or the stand-in. Absent weeks are unknown, and absent markdowns are zero."""
+    """Weekly sales by store and department from `data/walmart`; with no `data`, the stand-in.
+
+    Absent weeks are unknown, and absent markdowns are zero.
+    """
     tables = _stand_in() if data is None else find_files(data, "walmart", ["train", "features", "stores"])
     panel = read_sales(
         tables["train"],
@@ -66,55 +104,74 @@ def load_walmart(data: str | Path | None) -> Panel:
         time="Date",
         target="Weekly_Sales",
     )
-    known = {
-        name: replace(column, usual=0.0) if name.startswith("MarkDown") else column
-        for name, column in panel.known.items()
-    }
+    known = dict(panel.known)
+    for name, column in panel.known.items():
+        if name.startswith("MarkDown"):
+            known[name] = replace(column, usual=0.0)
     return replace(panel, known=known, simulated=data is None)
 
-# %% ../../nbs/api/datasets/walmart.ipynb #d2a7e7bd
+# %% ../../nbs/api/datasets/walmart.ipynb #cdf16ee7
+def _true_periods(observed: Array) -> Array:
+    """Series by time: the period that each cell comes from once the holes are closed, or -1 if it is empty."""
+    series, period = np.nonzero(observed)
+    n_periods = observed.shape[1]
+    last_period = n_periods - 1 - observed[:, ::-1].argmax(axis=1)
+    rows_after = observed.sum(axis=1, keepdims=True) - observed.cumsum(axis=1)
+    new_period = last_period[series] - rows_after[series, period]
+    true_period = np.full(observed.shape, -1)
+    true_period[series, new_period] = period
+    return true_period
+
+# %% ../../nbs/api/datasets/walmart.ipynb #4e72d82f
 def close_holes(panel: Panel) -> tuple[Panel, Array]:
-    """The panel with each series' rows moved together, and the true period of each of its cells."""
-    series, period = np.nonzero(panel.observed)
-    last = panel.n_periods - 1 - panel.observed[:, ::-1].argmax(axis=1)
-    rows_after = (panel.observed.sum(axis=1, keepdims=True) - panel.observed.cumsum(axis=1))[series, period]
-    true_period = np.full(panel.sales.shape, -1)
-    true_period[series, last[series] - rows_after] = period
+    """The panel with each series' rows moved together, and the true period of each of its cells (-1 if empty).
+
+    Known-ahead covariates move with the sales.
+    """
+    true_period = _true_periods(panel.observed)
+    observed = true_period >= 0
 
     def moved(values: Array) -> Array:
-        return np.where(true_period >= 0, np.take_along_axis(values, true_period, axis=1), np.nan).astype(
-            np.float32
-        )
+        taken = np.take_along_axis(values, true_period, axis=1)
+        return np.where(observed, taken, np.nan).astype(np.float32)
 
-    every = np.arange(panel.n_series)
-    known = {
-        name: Covariate(moved(c.filled(panel.n_periods).dense()), every, c.labels, c.usual)
-        for name, c in panel.known.items()
-    }
-    return replace(
-        panel, sales=np.nan_to_num(moved(panel.sales)), observed=true_period >= 0, known=known
-    ), true_period
+    own_rows = np.arange(panel.n_series)
+    known = {}
+    for name, column in panel.known.items():
+        values = column.filled(panel.n_periods).dense()
+        known[name] = replace(column, values=moved(values), rows=own_rows)
+    sales = np.nan_to_num(moved(panel.sales))
+    return replace(panel, sales=sales, observed=observed, known=known), true_period
 
 
 def full_windows(closed: Panel, lookback: int = 52, horizon: int = 4) -> Windows:
-    """Every window with all of its rows, in order of series and time."""
-    series, start = np.nonzero(
-        np.lib.stride_tricks.sliding_window_view(closed.observed, lookback + horizon, axis=1).all(axis=-1)
-    )
-    return Windows(series, start + lookback)
+    """Every window with all of its `lookback + horizon` rows, in order of series and time."""
+    spans = sliding_window_view(closed.observed, lookback + horizon, axis=1)
+    series, start = np.nonzero(spans.all(axis=-1))
+    return Windows(series, origin=start + lookback)
 
-# %% ../../nbs/api/datasets/walmart.ipynb #0ec48d38
+# %% ../../nbs/api/datasets/walmart.ipynb #c6aae201
+# Where the paper's 70/15/15 split cuts, as shares of the windows.
+_TRAINING_END = 0.7
+_VALIDATION_END = 0.85
+
+
 def split_windows(
     windows: Windows, true_period: Array, by_date: bool = True, gap: int = 0
 ) -> tuple[Windows, Windows, Windows]:
-    """The training, validation and test windows."""
-    date = true_period[windows.series, windows.origin]
-    order = np.argsort(date, kind="stable") if by_date else np.arange(len(windows))
-    parts = np.split(order, [int(0.7 * len(order)), int(0.85 * len(order))])
+    """The training, validation and test windows, split by the date of their first target or else as they come.
+
+    `true_period` is from `close_holes`. With a `gap`, a window is dropped unless the target that many rows after
+    its first lies before every target of the next set.
+    """
+    first_target = true_period[windows.series, windows.origin]
+    order = np.argsort(first_target, kind="stable") if by_date else np.arange(len(windows))
+    cuts = [int(_TRAINING_END * len(order)), int(_VALIDATION_END * len(order))]
+    training, validation, test = np.split(order, cuts)
     if gap:
         last_target = true_period[windows.series, windows.origin + gap]
-        parts[:2] = [
-            part[last_target[part] < date[following].min()] for part, following in zip(parts, parts[1:])
-        ]
-    training, validation, test = map(windows.select, parts)
-    return training, validation, test
+        validation_start = first_target[validation].min()
+        test_start = first_target[test].min()
+        training = training[last_target[training] < validation_start]
+        validation = validation[last_target[validation] < test_start]
+    return windows.select(training), windows.select(validation), windows.select(test)
