@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['ZIP', 'ZIP_ERRORS', 'check_size', 'read_bytes']
 
-# %% ../../nbs/api/tables/archives.ipynb #8cb75d34
+# %% ../../nbs/api/tables/archives.ipynb #9360d613
 import gzip
 import io
 import lzma
@@ -14,52 +14,84 @@ from pathlib import Path
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError, quoted
 
+# The first bytes of each kind of archive.
 ZIP = b"PK\x03\x04"
+_GZIP = b"\x1f\x8b"
+
+# What Python may raise on a damaged or locked archive.
 ZIP_ERRORS = (OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
-# %% ../../nbs/api/tables/archives.ipynb #c1bef1bd
+# %% ../../nbs/api/tables/archives.ipynb #ace197cc
+_PIECE_BYTES = 2**20  # held at a time while counting
+
+
 def check_size(size: int, name: str, limits: Limits) -> None:
+    """Raise an `InputError` if `size` bytes are more than the file `name` may hold when unpacked."""
     limits.check("bytes when unpacked", size, name, "Split it into a folder of Parquet files")
 
 
 def _gunzip(data: bytes, name: str, limits: Limits) -> bytes:
+    """The content of a gzip file."""
     size = 0
     with gzip.open(io.BytesIO(data)) as stream:
-        while piece := stream.read(2**20):
-            check_size(size := size + len(piece), name, limits)
+        while piece := stream.read(_PIECE_BYTES):
+            size += len(piece)
+            check_size(size, name, limits)
     return gzip.decompress(data)
+
+# %% ../../nbs/api/tables/archives.ipynb #95bd4225
+_WORKBOOK_MEMBERS = {"[Content_Types].xml", "mimetype"}  # of xlsx and of ods
+
+
+def _is_visible_file(member: str) -> bool:
+    """Whether a member of a zip file is neither a folder nor hidden, as `.DS_Store` is."""
+    return not member.endswith("/") and not Path(member).name.startswith(".")
 
 
 def _unzip(data: bytes, name: str, limits: Limits) -> bytes:
-    """A workbook is a zip file too, and stays as it is."""
+    """The content of the one file in a zip file."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()), name, limits)
-        members = [m for m in archive.namelist() if not m.endswith("/") and not Path(m).name.startswith(".")]
-        if {"[Content_Types].xml", "mimetype"} & set(members):
+        unpacked_size = sum(member.file_size for member in archive.infolist())
+        check_size(unpacked_size, name, limits)
+        files = [member for member in archive.namelist() if _is_visible_file(member)]
+        is_workbook = not _WORKBOOK_MEMBERS.isdisjoint(files)
+        if is_workbook:
             return data
-        if len(members) != 1:
-            raise InputError(f"{name} holds {len(members)} files ({quoted(members)}). Unzip the one to read.")
-        with archive.open(members[0]) as stream:
-            return stream.read(archive.getinfo(members[0]).file_size)
+        if len(files) != 1:
+            raise InputError(f"{name} holds {len(files)} files ({quoted(files)}). Unzip the one to read.")
+        stated_size = archive.getinfo(files[0]).file_size
+        with archive.open(files[0]) as stream:
+            return stream.read(stated_size)
+
+# %% ../../nbs/api/tables/archives.ipynb #559fc3b9
+_LAYERS = 2
+_REASON_CHARACTERS = 100  # of Python's own error, to keep the message short
+
+
+def _unpack_layer(data: bytes, name: str, limits: Limits) -> bytes:
+    """The content of an archive. Anything else comes back as it is."""
+    try:
+        if data.startswith(ZIP):
+            return _unzip(data, name, limits)
+        if data.startswith(_GZIP):
+            return _gunzip(data, name, limits)
+    except InputError:
+        raise
+    except ZIP_ERRORS as error:
+        reason = str(error)[:_REASON_CHARACTERS]
+        raise InputError(f"{name} cannot be unpacked ({reason}). Download or save it again.") from None
+    return data
 
 
 def read_bytes(path: Path, limits: Limits) -> bytes:
-    """The file's content, unpacked."""
+    """The file's content, unpacked. Raises an `InputError` if it is missing, too large, damaged or empty."""
     try:
         check_size(path.stat().st_size, path.name, limits)
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the name and the folder.") from None
-    try:
-        for _ in range(2):  # a zipped workbook is a zip file in a zip file
-            if data.startswith((b"\x1f\x8b", ZIP)):
-                data = (_unzip if data.startswith(ZIP) else _gunzip)(data, path.name, limits)
-    except InputError:
-        raise
-    except ZIP_ERRORS as error:
-        raise InputError(
-            f"{path.name} cannot be unpacked ({str(error)[:100]}). Download or save it again."
-        ) from None
+    for _ in range(_LAYERS):
+        data = _unpack_layer(data, path.name, limits)
     if not data or data.isspace():
         raise InputError(f"{path.name} is empty. It needs a header, and a row for each product and date.")
     return data

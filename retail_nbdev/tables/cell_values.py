@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['BLANKS', 'as_word', 'distinct_values', 'distinct_words', 'where', 'is_blank', 'typical_words']
 
-# %% ../../nbs/api/tables/cell_values.ipynb #82f362e5
+# %% ../../nbs/api/tables/cell_values.ipynb #7395b44d
 from collections.abc import Callable
 from datetime import datetime
 from typing import Any
@@ -13,68 +13,108 @@ import pandas as pd
 
 from ..data.calendar import Array
 
-_MARKS = "na n/a n.a. n.a nan nat null nil none missing <na> (na) (null) (blank) (s) k.a. n/d \\n"
+# What people and programs write for a missing value, in lower case.
+_MISSING_SIGNS = "- -- --- – — ? . .."
+_MISSING_WORDS = "na n/a n.a. n.a nan nat null nil none missing <na> (na) (null) (blank) (s) k.a. n/d \\n"
 _SPREADSHEET_ERRORS = "#n/a #na #nv #value! #div/0! #ref! #num! #null!"
-BLANKS = {"", *f"- -- --- – — ? . .. {_MARKS} {_SPREADSHEET_ERRORS}".split()}
+BLANKS = {"", *_MISSING_SIGNS.split(), *_MISSING_WORDS.split(), *_SPREADSHEET_ERRORS.split()}
+
+# Ordinary, no-break and zero-width spaces, the marks of writing direction, and the byte-order mark.
 _SPACES = " \t\r\n\xa0\u202f\u200b\u200e\u200f\ufeff"
 
-# %% ../../nbs/api/tables/cell_values.ipynb #5d39edf8
+# %% ../../nbs/api/tables/cell_values.ipynb #c9332f94
 def as_word(value: Any) -> str:
-    """A cell as trimmed text."""
+    """A cell as trimmed text. NaN is empty, a whole number has no decimals, and midnight is left off a date."""
     if isinstance(value, float):
-        return "" if np.isnan(value) else str(int(value)) if value.is_integer() else str(value)
-    word = str(value).removesuffix(" 00:00:00") if isinstance(value, datetime) else str(value).strip(_SPACES)
-    return word[2:-1] if word.startswith('="') and word.endswith('"') and word.count('"') == 2 else word
+        if np.isnan(value):
+            return ""
+        return str(int(value)) if value.is_integer() else str(value)
+    if isinstance(value, datetime):
+        return str(value).removesuffix(" 00:00:00")
+    word = str(value).strip(_SPACES)
+    is_text_formula = word.startswith('="') and word.endswith('"') and word.count('"') == 2
+    return word[2:-1] if is_text_formula else word
+
+# %% ../../nbs/api/tables/cell_values.ipynb #68bc3815
+def _used_categories(values: pd.Series) -> tuple[Array, pd.Index]:
+    """The codes and categories of a categorical column, less the categories that no cell has."""
+    codes = values.cat.codes.to_numpy()
+    categories = values.cat.categories
+    is_seen = np.zeros(len(categories) + 1, bool)  # the last place takes the code -1
+    is_seen[codes] = True
+    is_used = is_seen[:-1]
+    if not is_used.all():
+        new_codes = np.append(is_used.cumsum() - 1, -1).astype(codes.dtype)
+        codes = new_codes[codes]
+    return codes, categories[is_used]
 
 
 def distinct_values(values: pd.Series) -> tuple[Array, pd.Index]:
-    """A code for each cell, -1 where it has no value, and what the codes stand for."""
+    """A code for each cell, -1 where it has no value, and the distinct values that the codes stand for."""
     if isinstance(values.dtype, pd.CategoricalDtype):
-        codes, texts = values.cat.codes.to_numpy(), values.cat.categories
-        used = np.zeros(len(texts) + 1, bool)
-        used[codes] = True
-        renumbered = np.r_[used[:-1].cumsum() - 1, -1].astype(codes.dtype)
-        return (codes if used[:-1].all() else renumbered[codes]), texts[used[:-1]]
+        return _used_categories(values)
     try:
         return pd.factorize(values)
     except TypeError:  # such as lists in a Parquet file
         return pd.factorize(values.astype(str))
 
+# %% ../../nbs/api/tables/cell_values.ipynb #b36dde19
+_TEXT_FORMULA = r'^="([^"]*)"$'  # ="007"
+
 
 def distinct_words(values: pd.Series) -> tuple[Array, pd.Series]:
-    """Codes, and the distinct values as trimmed text; the last of them is the blank, whose code is -1."""
+    """A code for each cell, and the distinct values as trimmed text.
+
+    A mark for a missing value becomes "". One more "" stands last, for the code -1.
+    """
     codes, distinct = distinct_values(values)
     if pd.api.types.infer_dtype(distinct) != "string":
         distinct = pd.Index([as_word(value) for value in distinct.tolist()], dtype=object)
-    words = pd.concat(
-        [pd.Series(distinct, dtype="string[pyarrow]"), pd.Series([""], dtype="string[pyarrow]")],
-        ignore_index=True,
-    )
+    words = pd.Series(distinct, dtype="string[pyarrow]")
+    blank = pd.Series([""], dtype="string[pyarrow]")
+    words = pd.concat([words, blank], ignore_index=True)
     words = words.str.strip(_SPACES)
     if words.str.startswith('="').any():
-        words = words.str.replace(r'^="([^"]*)"$', r"\1", regex=True)
-    return codes, words.mask(words.str.lower().isin(BLANKS), "")
+        words = words.str.replace(_TEXT_FORMULA, r"\1", regex=True)
+    is_missing = words.str.lower().isin(BLANKS)
+    return codes, words.mask(is_missing, "")
+
+# %% ../../nbs/api/tables/cell_values.ipynb #3bd5ac87
+def _may_pass(values: pd.Series, test: Callable[[pd.Series], Array]) -> bool:
+    """Whether a category of the column passes the test, or an empty cell does."""
+    _, words = distinct_words(values.cat.categories.to_series())
+    passed = test(words)
+    if passed[:-1].any():
+        return True
+    blank_passes = passed[-1]
+    return bool(blank_passes and values.hasnans)
 
 
 def where(values: pd.Series, test: Callable[[pd.Series], Array]) -> pd.Series:
-    """Which cells pass a test of their words. In most columns none does, which their categories alone can show."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        passed = test(distinct_words(values.cat.categories.to_series())[1])
-        if not passed[:-1].any() and not (passed[-1] and values.hasnans):
-            return pd.Series(False, values.index)
+    """Whether each cell passes `test`, which takes the distinct words and gives a boolean for each."""
+    if isinstance(values.dtype, pd.CategoricalDtype) and not _may_pass(values, test):
+        return pd.Series(False, index=values.index)
     codes, words = distinct_words(values)
-    return pd.Series(test(words)[codes], values.index)
+    return pd.Series(test(words)[codes], index=values.index)
 
 
 def is_blank(values: pd.Series) -> pd.Series:
-    """Which cells are empty or hold a mark for a missing value."""
+    """Whether each cell is empty or holds a mark for a missing value."""
     if pd.api.types.is_numeric_dtype(values) or pd.api.types.is_datetime64_any_dtype(values):
         return values.isna()
     return where(values, lambda words: (words == "").to_numpy(bool))
 
+# %% ../../nbs/api/tables/cell_values.ipynb #c8f420f0
+_SAMPLE_CELLS = 300  # a judgement: more would be surer and slower
+
 
 def typical_words(values: pd.Series) -> list[str]:
-    """The filled cells among a few hundred, spread over the column. They tell what kind of column it is."""
-    words = [as_word(value) for value in values.iloc[:: 1 + len(values) // 300].dropna().tolist()]
-    words = [word for word in words if word.lower() not in BLANKS]
-    return words if words or len(values) < 300 else [word for word in distinct_words(values)[1][:300] if word]
+    """The words of the filled cells among a few hundred, spread evenly over the column."""
+    step = 1 + len(values) // _SAMPLE_CELLS
+    sample = values.iloc[::step].dropna()
+    words = [as_word(value) for value in sample.tolist()]
+    filled = [word for word in words if word.lower() not in BLANKS]
+    if filled or len(values) < _SAMPLE_CELLS:
+        return filled
+    _, distinct = distinct_words(values)
+    return [word for word in distinct[:_SAMPLE_CELLS] if word]

@@ -3,89 +3,187 @@
 # %% auto #0
 __all__ = ['TIME_OF_DAY', 'month_number', 'readings', 'serial_day']
 
-# %% ../../nbs/api/tables/date_formats.ipynb #edbdef6e
+# %% ../../nbs/api/tables/date_formats.ipynb #860676f5
 import re
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import cache
+from itertools import product
+from typing import NamedTuple
 
-TIME_OF_DAY = r"(?:[Tt_]|[ ,]+(?:at )?)\d{1,2}(?::\d\d|\.\d\d\.\d\d).*$|T\d{4,6}.*$"
+# %% ../../nbs/api/tables/date_formats.ipynb #b11267cb
+_BEFORE_CLOCK = r"(?:[Tt_]|[ ,]+(?:at )?)"  # "T", "_", " " or ", at "
+_CLOCK = r"\d{1,2}(?::\d\d|\.\d\d\.\d\d)"  # 9:30 or 09.30.00
+_COMPACT_CLOCK = r"T\d{4,6}"  # T0930 or T093000
+TIME_OF_DAY = f"{_BEFORE_CLOCK}{_CLOCK}.*$|{_COMPACT_CLOCK}.*$"
 
-# %% ../../nbs/api/tables/date_formats.ipynb #4001767b
+# %% ../../nbs/api/tables/date_formats.ipynb #e0e64c61
+_LANGUAGES = "tr ru pl da nb sv nl pt it es fr de en".split()
+_WIDTHS = ("wide", "abbreviated")
+_CONTEXTS = ("format", "stand-alone")  # some languages inflect a month's name inside a date
+
+
 @cache
-def _names() -> tuple[dict[str, int], set[str]]:
-    from babel.dates import get_day_names, get_month_names
+def _month_numbers() -> dict[str, int]:
+    """The number of each month's name, in lower case and with no final point."""
+    from babel.dates import get_month_names
 
-    months, weekdays = {"sept": 9, "mrz": 3}, {"tues", "thur", "thurs"}
-    for language in "tr ru pl da nb sv nl pt it es fr de en".split():
-        for width in ("wide", "abbreviated"):
-            for context in ("format", "stand-alone"):
-                months |= {
-                    name.lower().rstrip("."): number
-                    for number, name in get_month_names(width, context, language).items()
-                }
-            weekdays |= {
-                name.lower().rstrip(".").removesuffix("-feira")
-                for name in get_day_names(width, locale=language).values()
-            }
-    return months, weekdays
+    numbers = {"sept": 9, "mrz": 3}
+    for language, width, context in product(_LANGUAGES, _WIDTHS, _CONTEXTS):
+        for number, name in get_month_names(width, context, language).items():
+            numbers[name.lower().rstrip(".")] = number
+    return numbers
+
+
+@cache
+def _weekday_names() -> set[str]:
+    """The weekdays' names, in lower case and with no final point."""
+    from babel.dates import get_day_names
+
+    names = {"tues", "thur", "thurs"}
+    for language, width in product(_LANGUAGES, _WIDTHS):
+        for name in get_day_names(width, locale=language).values():
+            names.add(name.lower().rstrip(".").removesuffix("-feira"))  # Portuguese: segunda-feira
+    return names
 
 
 def month_number(word: str) -> int | None:
-    return _names()[0].get(word.lower().rstrip("."))
+    """The month, from 1 to 12, that the word names in full or in short. None if it names no month."""
+    return _month_numbers().get(word.lower().rstrip("."))
 
-# %% ../../nbs/api/tables/date_formats.ipynb #599089de
-def _day(order: str, parts: list[str]) -> date:
-    part = dict(zip(order, parts, strict=True))
-    if len(part["y"]) not in (2, 4) or any(len(text) > 2 for kind, text in part.items() if kind != "y"):
-        raise ValueError
-    year = int(part["y"]) + (len(part["y"]) == 2) * (2000 if int(part["y"]) < 69 else 1900)
-    if not 1700 <= year <= 2250:
-        raise ValueError
-    if "w" in part:
-        return date.fromisocalendar(year, int(part["w"]), int(part.get("d", 1)))
-    return date(year, int(part["m"]), int(part.get("d", 1)))
+# %% ../../nbs/api/tables/date_formats.ipynb #fac14c68
+_CENTURY_PIVOT = 69  # as for `%y` in Python's `strptime`
+
+# A judgement: wide enough for any sales, and narrow enough to rule out most other four-digit numbers.
+_FIRST_YEAR = 1700
+_LAST_YEAR = 2250
 
 
-def _orders(word: str) -> tuple[list[str], list[str]]:
-    """The orders that the word's form allows, and its parts as numbers."""
-    if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)?", word):
-        return (["ymd"] if compact[3] else ["ym", "yw"]), [part for part in compact.groups() if part]
-    parts = re.findall(r"[0-9]+|[^\W\d_]+", word)
-    letters = [part for part in parts if part.isalpha()]
+def _year(digits: str) -> int:
+    """The year that two or four digits stand for, or a `ValueError`."""
+    year = int(digits)
+    if len(digits) == 2:
+        century = 2000 if year < _CENTURY_PIVOT else 1900
+        return century + year
+    if len(digits) == 4 and _FIRST_YEAR <= year <= _LAST_YEAR:
+        return year
+    raise ValueError(f"{digits} is no year")
+
+
+def _day(order: str, numbers: list[str]) -> date:
+    """The day that the numbers make in this order, or a `ValueError`."""
+    parts = dict(zip(order, numbers, strict=True))
+    year = _year(parts.pop("y"))
+    if any(len(digits) > 2 for digits in parts.values()):
+        raise ValueError("only a year has more than two digits")
+    day = int(parts.get("d", 1))
+    if "w" in parts:
+        return date.fromisocalendar(year, week=int(parts["w"]), day=day)
+    return date(year, month=int(parts["m"]), day=day)
+
+# %% ../../nbs/api/tables/date_formats.ipynb #fe05494f
+class _Form(NamedTuple):
+    """A word's parts as numbers, and the orders that they may be in."""
+
+    numbers: list[str]
+    orders: list[str]
+
+
+_NO_DATE = _Form(numbers=[], orders=[])
+
+
+def _form_with_month_name(parts: list[str], month_place: int) -> _Form:
+    """The form of a word whose part at `month_place` is a month's name."""
+    before = [part for part in parts[:month_place] if not part.isalpha()]
+    after = [part for part in parts[month_place:] if not part.isalpha()]
+    month = str(month_number(parts[month_place]))
+    orders = [order for order in ("dmy", "mdy", "ymd", "my", "ym") if order.index("m") == len(before)]
+    return _Form([*before, month, *after], orders)
+
+# %% ../../nbs/api/tables/date_formats.ipynb #c4bc8063
+_WEEK_MARKS = {"w", "wk", "kw", "cw", "week"}
+_FILLERS = {"st", "nd", "rd", "th", "er", "de", "of", "m", "feira", "г", *"年月日년월일"}
+
+
+def _form_of_parts(parts: list[str]) -> _Form:
+    """The form of a word, from its runs of digits and its runs of letters."""
     numbers = [part for part in parts if not part.isalpha()]
-    if not numbers or len(parts) > 7 or re.search(r"[^\w\s/.,'’–-]", word):
-        return [], []
-    if letters and set(letters) <= {"w", "wk", "kw", "cw", "week"}:
-        return ["yw", "wy", "ywd"] if max(map(len, numbers)) == 4 else [], numbers
-    named = [part for part in letters if month_number(part)][-1:]
-    if (
-        letters
-        and set(letters)
-        - {*named, "st", "nd", "rd", "th", "er", "de", "of", "m", "feira", "г", *"年月日년월일"}
-        - _names()[1]
-    ):
-        return [], []
-    if named:
-        place = sum(not part.isalpha() for part in parts[: len(parts) - 1 - parts[::-1].index(named[0])])
-        orders = [order for order in ("dmy", "mdy", "ymd", "my", "ym") if order.index("m") == place]
-        return orders, [*numbers[:place], str(month_number(named[0])), *numbers[place:]]
-    is_month = len(numbers) == 2 and max(map(len, numbers)) == 4
-    return (["ym", "my", "yw", "wy"] if is_month else ["dmy", "mdy", "ymd"]), numbers
+    letters = {part for part in parts if part.isalpha()}
+    if not numbers:
+        return _NO_DATE
+    has_full_year = max(map(len, numbers)) == 4
+    if letters and letters <= _WEEK_MARKS:
+        return _Form(numbers, ["yw", "wy", "ywd"]) if has_full_year else _NO_DATE
+
+    month_place = None
+    for place, part in enumerate(parts):
+        if part in letters and month_number(part):
+            month_place = place
+    unexplained = letters - _FILLERS
+    if month_place is not None:
+        unexplained.discard(parts[month_place])
+    if unexplained and not unexplained <= _weekday_names():
+        return _NO_DATE
+
+    if month_place is not None:
+        return _form_with_month_name(parts, month_place)
+    if len(numbers) == 2 and has_full_year:
+        return _Form(numbers, ["ym", "my", "yw", "wy"])
+    return _Form(numbers, ["dmy", "mdy", "ymd"])
+
+# %% ../../nbs/api/tables/date_formats.ipynb #e83abf95
+_COMPACT_DATE = re.compile(
+    r"""
+    ((?:19|20)\d\d)  # the year
+    (\d\d)           # the month or the week
+    (\d\d)?          # perhaps the day
+    """,
+    re.VERBOSE,
+)
+_DIGITS_OR_LETTERS = re.compile(r"[0-9]+|[^\W\d_]+")
+_SIGN_OF_NO_DATE = re.compile(r"[^\w\s/.,'’–-]")  # such as $, % or a bracket
+_MOST_PARTS = 7  # as many as in "segunda-feira, 4 de março de 2024"
+
+
+def _form(word: str) -> _Form:
+    """The form of a word in lower case."""
+    if compact := _COMPACT_DATE.fullmatch(word):
+        year, month_or_week, day = compact.groups()
+        if day:
+            return _Form([year, month_or_week, day], ["ymd"])
+        return _Form([year, month_or_week], ["ym", "yw"])
+    parts = _DIGITS_OR_LETTERS.findall(word)
+    if len(parts) > _MOST_PARTS or _SIGN_OF_NO_DATE.search(word):
+        return _NO_DATE
+    return _form_of_parts(parts)
 
 
 def readings(word: str) -> dict[str, date]:
-    """Each day that a word with no time of day could be, by the order of its parts."""
-    found, (orders, parts) = {}, _orders(word.lower())
-    for order in orders:
+    """Each day that a word with no time of day could be, by the order of its parts. Empty if it is no date."""
+    form = _form(word.lower())
+    days = {}
+    for order in form.orders:
         with suppress(ValueError):
-            found[order] = _day(order, parts)
-    return found
+            days[order] = _day(order, form.numbers)
+    return days
+
+# %% ../../nbs/api/tables/date_formats.ipynb #b41c98cc
+_EXCEL_EPOCH = date(1899, 12, 30)
+_FIRST_EXCEL_DAY = 20_000  # in 1954
+_LAST_EXCEL_DAY = 80_000  # in 2119
+
+_UNIX_EPOCH = date(1970, 1, 1)
+_FIRST_UNIX_SECOND = 3e8  # in 1979
+_LAST_UNIX_SECOND = 4e9  # in 2096
+_MILLISECONDS_ABOVE = 1e11
+_SECONDS_A_DAY = 86_400
 
 
 def serial_day(number: float) -> date | None:
-    """From Excel's days since 1899, or Unix seconds or milliseconds."""
-    if 20_000 <= number < 80_000:
-        return date(1899, 12, 30) + timedelta(int(number))
-    seconds = number / 1000 if number > 1e11 else number
-    return date(1970, 1, 1) + timedelta(seconds // 86_400) if 3e8 < seconds < 4e9 else None
+    """The day from Excel's days since 1899, or Unix seconds or milliseconds. None for any other number."""
+    if _FIRST_EXCEL_DAY <= number < _LAST_EXCEL_DAY:
+        return _EXCEL_EPOCH + timedelta(days=int(number))
+    seconds = number / 1000 if number > _MILLISECONDS_ABOVE else number
+    if _FIRST_UNIX_SECOND < seconds < _LAST_UNIX_SECOND:
+        return _UNIX_EPOCH + timedelta(days=seconds // _SECONDS_A_DAY)
+    return None

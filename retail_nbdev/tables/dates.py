@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['is_date', 'date_share', 'day_readings', 'looks_like_dates', 'read_dates']
 
-# %% ../../nbs/api/tables/dates.ipynb #3c19e156
+# %% ../../nbs/api/tables/dates.ipynb #db80a632
 import re
-from collections import Counter
 from datetime import date
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,23 +17,48 @@ from .date_formats import TIME_OF_DAY, readings, serial_day
 from .header_words import TIME, WEEK, says
 from .table import Table
 
-# %% ../../nbs/api/tables/dates.ipynb #08ca631d
+_Readings: TypeAlias = dict[str, date]  # the day that a word is in each order, such as "dmy"
+
+# %% ../../nbs/api/tables/dates.ipynb #7ad4902f
+_BARE_NUMBER = re.compile(r"\d{1,6}|\d+[.,]\d+")  # up to six digits, or with decimals
+
+# Judgements that bound the work on long text and on long lists.
+_DATE_CHARACTERS = 60
+_SAMPLE_WORDS = 40
+
+
 def is_date(word: str) -> bool:
-    return not re.fullmatch(r"\d{1,6}|\d+[.,]\d+", word) and bool(
-        readings(re.sub(TIME_OF_DAY, "", word[:60]))
-    )
+    """Whether the word is a date in any column, with or without a time of day."""
+    if _BARE_NUMBER.fullmatch(word):
+        return False
+    day = re.sub(TIME_OF_DAY, "", word[:_DATE_CHARACTERS])
+    return bool(readings(day))
 
 
 def date_share(words: list[str]) -> float:
-    return sum(map(is_date, words[:: 1 + len(words) // 40])) / max(len(words[:: 1 + len(words) // 40]), 1)
+    """The share of dates, from 0 to 1, in an evenly spread sample of the words."""
+    step = 1 + len(words) // _SAMPLE_WORDS
+    sample = words[::step]
+    n_dates = sum(is_date(word) for word in sample)
+    return n_dates / max(len(sample), 1)
+
+# %% ../../nbs/api/tables/dates.ipynb #21a7369a
+_SERIAL_NUMBER = re.compile(
+    r"""
+    (\d{5}|\d{9,13})  # Excel's days, or Unix seconds or milliseconds
+    (?:[.,]\d+)?      # a fraction, which is dropped
+    """,
+    re.VERBOSE,
+)
 
 
 def day_readings(word: str) -> dict[str, date]:
-    """The readings of a word that is meant as a date."""
-    serial = re.fullmatch(r"(\d{5}|\d{9,13})(?:[.,]\d+)?", word) and serial_day(
-        int(re.split("[.,]", word)[0])
-    )
-    return {"serial": serial} if serial else readings(word)
+    """Each day that a word could be, given that it is meant as a date. A serial number's order is "serial"."""
+    if serial := _SERIAL_NUMBER.fullmatch(word):
+        day = serial_day(int(serial[1]))
+        if day is not None:
+            return {"serial": day}
+    return readings(word)
 
 
 def looks_like_dates(values: pd.Series) -> bool:
@@ -41,116 +66,205 @@ def looks_like_dates(values: pd.Series) -> bool:
     if pd.api.types.is_datetime64_any_dtype(values):
         return True
     words = typical_words(values)
-    return date_share(words) > 0.5 or (
-        says(str(values.name), TIME) and 2 * sum(bool(day_readings(w)) for w in words) > len(words)
-    )
+    if date_share(words) > 0.5:
+        return True
+    if not says(str(values.name), TIME):
+        return False
+    n_readable = sum(1 for word in words if day_readings(word))
+    return n_readable > len(words) / 2
 
-# %% ../../nbs/api/tables/dates.ipynb #891c7f5c
-_FORMATS = {"dmy": "%d/%m/%Y", "mdy": "%m/%d/%Y"}
+# %% ../../nbs/api/tables/dates.ipynb #1e3c0b29
+def _best_fitting_orders(word_readings: dict[str, _Readings]) -> dict[str, list[date]]:
+    """The orders that fit the most words, each with the days that it gives."""
+    days_by_order: dict[str, list[date]] = {}
+    for options in word_readings.values():
+        for order, day in options.items():
+            days_by_order.setdefault(order, []).append(day)
+    most = max(map(len, days_by_order.values()), default=0)
+    return {order: days for order, days in days_by_order.items() if len(days) == most}
+
+# %% ../../nbs/api/tables/dates.ipynb #9ff08d9b
+def _n_years(days: list[date]) -> int:
+    """How many different years the days are in."""
+    return len({day.year for day in days})
+
+
+def _n_months(days: list[date]) -> int:
+    """How many of the twelve months the days are in."""
+    return len({day.month for day in days})
+
+
+def _has_three_parts(order: str) -> bool:
+    """Whether the order spells out a day, and not just a month or a week."""
+    return len(order) == 3
+
+
+def _plausible_orders(days_by_order: dict[str, list[date]]) -> list[str]:
+    """The order that gives the first days of months over several years, or else those with the fewest years."""
+    for order, days in days_by_order.items():
+        are_month_starts = _has_three_parts(order) and all(day.day == 1 for day in days)
+        if are_month_starts and _n_years(days) > 1 and _n_months(days) > 1:
+            return [order]
+    n_years = {order: _n_years(days) for order, days in days_by_order.items()}
+    fewest = min(n_years.values(), default=0)
+    return [order for order in n_years if n_years[order] == fewest]
+
+# %% ../../nbs/api/tables/dates.ipynb #c216da06
+def _ambiguity_error(word_readings: dict[str, _Readings], table: Table, column: str) -> InputError:
+    """An error that shows a date with two readings, and the `--date-format` for each."""
+    example = next(word for word, days in word_readings.items() if days.get("dmy") != days.get("mdy"))
+    non_digits = re.search(r"\D+", example)
+    mark = non_digits[0] if non_digits else "/"
+    year = "%Y" if re.search(r"\d{4}", example) else "%y"
+    return InputError(
+        f'{table.name}: every date in column "{column}" (such as {example}) could be day-first or month-first. '
+        f"Pass --date-format %d{mark}%m{mark}{year} or --date-format %m{mark}%d{mark}{year}."
+    )
 
 
 def _choose_order(
-    found: dict[str, dict[str, date]], table: Table, column: str, like: str | None
+    word_readings: dict[str, _Readings], table: Table, column: str, like: str | None
 ) -> str | None:
-    fits = Counter(order for options in found.values() for order in options)
-    best = {
-        o: [options[o] for options in found.values() if o in options]
-        for o in fits
-        if fits[o] == max(fits.values())
-    }
-    if monthly := [
-        o
-        for o, days in best.items()
-        if len(o) == 3
-        and {d.day for d in days} == {1}
-        and len({d.year for d in days}) > 1
-        and len({d.month for d in days}) > 1
-    ]:
-        return monthly[0]
-    years = {order: len({day.year for day in days}) for order, days in best.items()}
-    orders = [order for order in best if years[order] == min(years.values())]
-    if weekly := [order for order in orders if "w" in order and says(column, WEEK)]:
-        return weekly[0]
+    """The order of the column's dates, or None if no word has a reading."""
+    days_by_order = _best_fitting_orders(word_readings)
+    orders = _plausible_orders(days_by_order)
+    if not orders:
+        return None
+    for order in orders:
+        if "w" in order and says(column, WEEK):
+            return order
     if like in orders:
         return like
-    if {"dmy", "mdy"} <= set(orders) and best["dmy"] != best["mdy"]:
-        word = next(word for word, options in found.items() if options.get("dmy") != options.get("mdy"))
-        mark, year = (re.findall(r"\D+", word) or ["/"])[0], "%Y" if re.search(r"\d{4}", word) else "%y"
-        raise InputError(
-            f'{table.name}: every date in column "{column}" (such as {word}) could be day-first or month-first. '
-            f"Pass --date-format %d{mark}%m{mark}{year} or --date-format %m{mark}%d{mark}{year}."
-        )
-    return orders[0] if orders else None
+    if "dmy" in orders and "mdy" in orders and days_by_order["dmy"] != days_by_order["mdy"]:
+        raise _ambiguity_error(word_readings, table, column)
+    return orders[0]
 
-# %% ../../nbs/api/tables/dates.ipynb #bdccd666
-def _is_plain(word: str, options: dict[str, date]) -> bool:
-    return (
-        len(options) == 1
-        and bool(re.match(r"\d{4}", word) or re.search(r"[^\W\d]{3}", word))
-        and len(next(iter(options))) == 3
-    )
+# %% ../../nbs/api/tables/dates.ipynb #0a317923
+_YEAR_FIRST = re.compile(r"\d{4}")
+_THREE_LETTERS = re.compile(r"[^\W\d]{3}")  # as in a month's name
+_FEWEST_CONVERTED = 4  # a judgement: fewer dates could all fall early in the month by chance
+
+
+def _is_unambiguous(word: str, options: _Readings) -> bool:
+    """Whether the word is a full date whose order shows in its own spelling."""
+    if len(options) != 1:
+        return False
+    [order] = options
+    shows_order = bool(_YEAR_FIRST.match(word) or _THREE_LETTERS.search(word))
+    return shows_order and _has_three_parts(order)
+
+
+def _seem_swapped(unambiguous: list[date], others: list[date]) -> bool:
+    """Whether the days up to the 12th, and only those, are spelled without ambiguity."""
+    if len(unambiguous) < _FEWEST_CONVERTED:
+        return False
+    return all(day.day <= 12 for day in unambiguous) and all(day.day > 12 for day in others)
+
+# %% ../../nbs/api/tables/dates.ipynb #b12bc3b4
+# Judgements: lower values would catch shorter files with no year, and refuse more files of real months.
+_FEWEST_YEARS = 3
+_YEARS_AHEAD = 3
+_YEARS_A_MONTH = 4
+
+
+def _seem_yearless(months: list[date]) -> bool:
+    """Whether the years of these months seem to be days of the month."""
+    if _n_years(months) < _FEWEST_YEARS:
+        return False
+    far_future = date(date.today().year + _YEARS_AHEAD, 1, 1)
+    repeats_months = len(months) > _YEARS_A_MONTH * _n_months(months)
+    return repeats_months and min(months).year > 2000 and max(months) > far_future
 
 
 def _refuse_traps(
-    plain: list[date], others: list[date], order: str | None, table: Table, column: str
+    unambiguous: list[date], others: list[date], order: str | None, table: Table, column: str
 ) -> None:
-    if order in _FORMATS and len(plain) > 3 and max(d.day for d in plain) <= 12 < min(d.day for d in others):
+    """Raise an `InputError` for swapped or yearless dates. `others` are those that were read in `order`."""
+    if order in ("dmy", "mdy") and _seem_swapped(unambiguous, others):
         raise InputError(
             f'{table.name}: a spreadsheet has converted some dates in "{column}", and may have swapped '
             "day and month. Export them again."
         )
-    if (
-        order in ("my", "ym")
-        and len({d.year for d in others}) > 2
-        and max(others) > date(date.today().year + 3, 1, 1)
-        and min(others).year > 2000
-        and len(others) > 4 * len({d.month for d in others})
-    ):
+    if order in ("my", "ym") and _seem_yearless(others):
         raise InputError(
             f'{table.name}: the dates in "{column}" seem to have no year. Write them like 2024-01-31.'
         )
 
+# %% ../../nbs/api/tables/dates.ipynb #a93cac4e
+_MOST_WORDS = 200_000  # over 500 years of distinct days; the rest are left unread, which is an error
+
 
 def _by_content(
-    words: list[str], table: Table, column: str, like: str | None
-) -> tuple[list[date | None], str | None]:
-    found = {word: day_readings(word) for word in words}
-    plain = {
-        word: next(iter(options.values())) for word, options in found.items() if _is_plain(word, options)
-    }
-    order = _choose_order({w: options for w, options in found.items() if w not in plain}, table, column, like)
-    others = {
-        word: options[order] for word, options in found.items() if order in options and word not in plain
-    }
-    _refuse_traps(list(plain.values()), list(others.values()), order, table, column)
-    days = plain | others
-    return [days.get(word) for word in words], order
+    words: pd.Series, table: Table, column: str, like: str | None
+) -> tuple[np.ndarray, str | None]:
+    """The day of each distinct word, NaT where it has none, and the order that they were read in."""
+    unambiguous: dict[str, date] = {}
+    undecided: dict[str, _Readings] = {}
+    for word in words[:_MOST_WORDS].tolist():
+        options = day_readings(word)
+        if _is_unambiguous(word, options):
+            [day] = options.values()
+            unambiguous[word] = day
+        else:
+            undecided[word] = options
 
-# %% ../../nbs/api/tables/dates.ipynb #d5491540
-def _by_format(words: pd.Series, date_format: str) -> pd.Series:
+    order = _choose_order(undecided, table, column, like)
+    decided = {word: options[order] for word, options in undecided.items() if order in options}
+    _refuse_traps(list(unambiguous.values()), list(decided.values()), order, table, column)
+
+    day_of_word = unambiguous | decided
+    days = [day_of_word.get(word) for word in words.tolist()]
+    return np.array(days, "M8[D]"), order
+
+# %% ../../nbs/api/tables/dates.ipynb #1de19d7d
+_CLOCK_FORMAT = re.compile(r"[T ,]*%[HIT].*")  # from the hour on, as in " %H:%M"
+
+
+def _by_format(words: pd.Series, date_format: str) -> np.ndarray:
+    """The day of each word under the user's format, NaT where it does not fit."""
+    day_format = _CLOCK_FORMAT.sub("", date_format)
     try:
-        return pd.to_datetime(words, format=re.sub(r"[T ,]*%[HIT].*", "", date_format), errors="coerce")
+        days = pd.to_datetime(words, format=day_format, errors="coerce")
     except (ValueError, re.error):
         raise InputError(f'--date-format "{date_format}" is not a format. Write it like %d/%m/%Y.') from None
+    return days.to_numpy("M8[D]")
 
 
+def _read_days(
+    words: pd.Series, table: Table, column: str, date_format: str | None, like: str | None
+) -> tuple[np.ndarray, str | None]:
+    """The day of each distinct word, and their order if the content decided it."""
+    if date_format:
+        days = _by_format(words, date_format)
+        if not np.isnat(days).all():
+            return days, None
+    return _by_content(words, table, column, like)
+
+# %% ../../nbs/api/tables/dates.ipynb #f9214021
 def read_dates(
     table: Table, column: str, date_format: str | None = None, like: str | None = None
 ) -> tuple[pd.Series, str | None]:
-    """The column as days with NaT for blanks, and the order of their parts; `like` is the order in the sales."""
-    values, order = table.rows[column], None
+    """The column as days with NaT for blanks, and the order of their parts if one had to be chosen.
+
+    `date_format` is a format such as "%d/%m/%Y". `like` is the order in the sales, such as "dmy", which
+    settles a tie in a side table. Raises an `InputError` if a cell is no date, or if the order is in doubt.
+    """
+    values = table.rows[column]
     if pd.api.types.is_datetime64_any_dtype(values):
-        return values.dt.tz_localize(None).dt.normalize().astype("M8[s]"), None
-    codes, stamps = distinct_words(values)
+        local_times = values.dt.tz_localize(None)
+        return local_times.dt.normalize().astype("M8[s]"), None
+
+    stamp_codes, stamps = distinct_words(values)
     day_codes, distinct = pd.factorize(stamps.str.replace(TIME_OF_DAY, "", regex=True))
     words = pd.Series(distinct, dtype=object)
-    days = _by_format(words, date_format).to_numpy("M8[D]") if date_format else None
-    if days is None or np.isnat(days).all():
-        parsed, order = _by_content(words[:200_000].tolist(), table, column, like)
-        days = np.array(parsed + [None] * (len(words) - len(parsed)), "M8[D]")
-    if (bad := (np.isnat(days) & (words != "").to_numpy())[day_codes][codes]).any():
-        problem = (
-            f"which does not fit {date_format}" if date_format else "which is not a date like the others"
-        )
-        raise table.error(column, pd.Series(bad), f"{problem}. Mend it, or pass --time or --date-format.")
-    return pd.Series(days.astype("M8[s]")[day_codes][codes], index=values.index), order
+    days, order = _read_days(words, table, column, date_format, like)
+
+    is_unread = np.isnat(days) & (words != "").to_numpy()
+    is_bad = is_unread[day_codes][stamp_codes]
+    if is_bad.any():
+        problem = "which is not a date like the others"
+        if date_format:
+            problem = f"which does not fit {date_format}"
+        raise table.error(column, pd.Series(is_bad), f"{problem}. Mend it, or pass --time or --date-format.")
+    day_of_stamp = days.astype("M8[s]")[day_codes]
+    return pd.Series(day_of_stamp[stamp_codes], index=values.index), order

@@ -3,61 +3,125 @@
 # %% auto #0
 __all__ = ['to_utf8']
 
-# %% ../../nbs/api/tables/decoding.ipynb #18a8676c
+# %% ../../nbs/api/tables/decoding.ipynb #f01b09c7
 import codecs
 import re
 
 from ..runtime.messages import InputError
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
+# %% ../../nbs/api/tables/decoding.ipynb #36302f7e
+_NON_ASCII_BYTES = re.compile(rb"[\x80-\xff]+")
+_CELL_BYTES = re.compile(rb"[^,;\t|\r\n]+")  # all that lies between two separators
+
+# Judgements: a larger sample would be surer and slower.
+_SAMPLE_BYTES = 2**22
+_SAMPLE_LINES = 2000
+_CONTEXT = 20  # characters beside the first that is not ASCII, to take in the rest of its word
+
+
+def _non_ascii_lines(data: bytes) -> list[bytes]:
+    """The first lines that are not pure ASCII."""
+    first = re.search(rb"[\x80-\xff]", data)
+    start = max(first.start() - _CONTEXT, 0) if first else 0
+    lines = data[start : start + _SAMPLE_BYTES].splitlines()
+    return [line for line in lines if not line.isascii()][:_SAMPLE_LINES]
+
+
+def _non_ascii_cells(data: bytes) -> bytes:
+    """The distinct cells of those lines that are not pure ASCII, one to a line."""
+    cells = _CELL_BYTES.findall(b"\n".join(_non_ascii_lines(data)))
+    distinct = dict.fromkeys(cells)
+    return b"\n".join(cell for cell in distinct if not cell.isascii())
+
+# %% ../../nbs/api/tables/decoding.ipynb #686981ff
+_LOWER = "àáâãäåæçèéêëíìîïñòóôõöøœùúûüÿ"  # ß is apart, since it also stands among capitals
+_UPPER = _LOWER.upper()
+_LETTERS = f"{_LOWER}ß{_UPPER}"
+_EDGE_SIGNS = "€£¥¢©®™°½¼¾²³×µªº«»“”‘"
+_JOINING_SIGNS = "–—…·•\xa0’´"  # these may stand between two letters
+_ODDITY = re.compile(
+    rf"""
+      [^\x00-\x7f{_LETTERS}{_EDGE_SIGNS}{_JOINING_SIGNS}]  # a character that such text does not use
+    | [a-z][{_UPPER}]                   # an accented capital after a small letter
+    | [A-Z]{{2}}[{_LOWER}]              # a small accented letter after capitals
+    | [{_LETTERS}]{{4}}                 # four accented letters in a row
+    | [a-zA-Z][{_EDGE_SIGNS}][a-zA-Z]   # a sign inside a word
+    """,
+    re.VERBOSE,
+)
+
+# %% ../../nbs/api/tables/decoding.ipynb #878ecdea
+_WESTERN_PAGES = ["cp1252", "mac_roman", "cp850"]  # of Windows, the Mac and DOS; the first wins a tie
+_OTHER_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5".split()
+
+# Western text may have one oddity in this many runs of bytes that are not ASCII.
+# A judgement: it forgives a few unusual names, but not another script.
+_RUNS_AN_ODDITY = 10
+
+
+def _code_page(data: bytes) -> str | None:
+    """The likeliest legacy code page, or None if none fits."""
+    sample = _non_ascii_cells(data)
+    n_oddities = {}
+    for page in _WESTERN_PAGES:
+        text = sample.decode(page, errors="replace")
+        n_oddities[page] = len(_ODDITY.findall(text))
+    western = min(_WESTERN_PAGES, key=lambda page: n_oddities[page])
+    n_runs = len(_NON_ASCII_BYTES.findall(sample))
+    if n_oddities[western] <= n_runs / _RUNS_AN_ODDITY:
+        return western
+
+    from charset_normalizer import from_bytes
+
+    best = from_bytes(sample, cp_isolation=[*_OTHER_PAGES, "cp1252"]).best()
+    return best.encoding if best else None
+
+# %% ../../nbs/api/tables/decoding.ipynb #c67f09c2
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark is the start of this one
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_PAGES = "cp1250 cp1251 cp1253 cp1254 cp1255 cp1256 cp932 gb18030 cp949 big5".split()
 
-# %% ../../nbs/api/tables/decoding.ipynb #b5a3a8c8
-_LOWER, _SIGNS = "àáâãäåæçèéêëíìîïñòóôõöøœùúûüÿß", "€£¥¢©®™°½¼¾²³×µªº«»“”‘–—…·•\xa0"
-_UPPER = _LOWER[:-1].upper()
-_ODD = re.compile(
-    f"[^\\x00-\\x7f{_LOWER}{_UPPER}{_SIGNS}’´]|[a-z][{_UPPER}]|[A-Z]{{2}}[{_LOWER[:-1]}]|[{_LOWER}{_UPPER}]{{4}}"
-    f"|[a-zA-Z][{_SIGNS[:-6]}][a-zA-Z]"
-)
+# A judgement. Zeros are half of the bytes of English in UTF-16, and fewer in other scripts.
+_UTF16_ZERO_SHARE = 1 / 8
+_UTF16_SAMPLE_BYTES = 2000
 
 
-def _code_page(data: bytes) -> str | None:
-    words = list(dict.fromkeys(re.findall(rb"[^,;\t|\r\n]+", b"\n".join(_foreign_lines(data)))))
-    sample = b"\n".join(word for word in words if not word.isascii())
-    odd = {
-        page: len(_ODD.findall(sample.decode(page, "replace"))) for page in ("cp1252", "mac_roman", "cp850")
-    }
-    if min(odd.values()) <= len(re.findall(rb"[\x80-\xff]+", sample)) / 10:
-        return min(odd, key=lambda page: odd[page])
-    from charset_normalizer import from_bytes
+def _wide_encoding(data: bytes) -> str | None:
+    """The form of UTF-16 or UTF-32 that the data is in, or None."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    start = data[:_UTF16_SAMPLE_BYTES]
+    even_zeros = start[0::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > _UTF16_ZERO_SHARE * len(start):
+        return "utf-16-le" if odd_zeros > even_zeros else "utf-16-be"
+    return None
 
-    best = from_bytes(sample, cp_isolation=[*_PAGES, "cp1252"]).best()
-    return best.encoding if best else None
+# %% ../../nbs/api/tables/decoding.ipynb #8ff4bede
+_NON_ASCII = r"[^\x00-\x7f]"
 
 
-def _foreign_lines(data: bytes) -> list[bytes]:
-    first = re.search(rb"[\x80-\xff]", data)
-    start = max(first.start() - 20, 0) if first else 0
-    return [line for line in data[start : start + 2**22].splitlines() if not line.isascii()][:2000]
+def _is_mostly_utf8(data: bytes) -> bool:
+    """Whether at least half of the characters beyond ASCII are sound UTF-8."""
+    text = b"".join(_non_ascii_lines(data)).decode(errors="replace")
+    n_broken = text.count("\N{REPLACEMENT CHARACTER}")
+    n_non_ascii = len(re.findall(_NON_ASCII, text))
+    return n_broken <= n_non_ascii / 2
 
-# %% ../../nbs/api/tables/decoding.ipynb #70bd404c
-def _encoding(data: bytes, name: str) -> str:
-    if marked := next((encoding for mark, encoding in _MARKS.items() if data.startswith(mark)), None):
-        return marked
-    even, odd = data[:2000:2].count(0), data[1:2000:2].count(0)
-    if max(even, odd) > len(data[:2000]) / 8:
-        return "utf-16-le" if odd > even else "utf-16-be"
+
+def _detect_encoding(data: bytes, name: str) -> str:
+    """The name of the data's encoding, or an `InputError` if none fits."""
+    if wide := _wide_encoding(data):
+        return wide
     try:
         data.decode()
     except UnicodeDecodeError as error:
-        lenient = b"".join(_foreign_lines(data)).decode(errors="replace")
-        is_mostly_utf8 = 2 * lenient.count("\ufffd") <= len(re.findall(r"[^\x00-\x7f]", lenient))
-        if page := not is_mostly_utf8 and _code_page(data):
+        page = None if _is_mostly_utf8(data) else _code_page(data)
+        if page:
             return page
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -65,25 +129,40 @@ def _encoding(data: bytes, name: str) -> str:
         ) from None
     return "utf-8"
 
+# %% ../../nbs/api/tables/decoding.ipynb #fb1f16b6
+_REST_OF_CELL = r"[^,;\t|\r\n]*"
+_NON_ASCII_CELL = re.compile(_REST_OF_CELL + _NON_ASCII + _REST_OF_CELL)
+
+
+def _code_page_notes(text: str, name: str, code_page: str) -> list[str]:
+    """A note with a word to check the code page by, if the text has such a word."""
+    letter = re.search(_NON_ASCII, text)
+    if not letter:
+        return []
+    start = max(letter.start() - _CONTEXT, 0)
+    nearby = text[start : letter.end() + _CONTEXT]
+    word = _NON_ASCII_CELL.findall(nearby)[0]
+    return [f'{name} was read as {code_page}. If "{word}" looks wrong, pass --encoding.']
+
 
 def to_utf8(data: bytes, name: str, encoding: str | None = None) -> tuple[bytes, list[str]]:
-    """The text as UTF-8 with no mark, and a note if its encoding was a guess."""
+    """The text as UTF-8 with no byte-order mark, and a note if its encoding was a guess.
+
+    `encoding` is the user's, which only a byte-order mark overrules. Raises an `InputError` if it is no text.
+    """
     if data.isascii() and b"\0" not in data:
         return data, []
-    is_marked = data.startswith((codecs.BOM_UTF8, *_MARKS))
-    chosen = encoding if encoding and not is_marked else _encoding(data, name)
+    is_marked = data.startswith((codecs.BOM_UTF8, *_BYTE_ORDER_MARKS))
+    chosen = encoding if encoding and not is_marked else _detect_encoding(data, name)
     try:
-        text = data.decode(chosen).lstrip("\ufeff")
-        encoded = text.encode()
+        text = data.decode(chosen).lstrip("\N{BYTE ORDER MARK}")
+        utf8 = text.encode()
     except (UnicodeError, LookupError):
         raise InputError(
             f"{name} is not {chosen} text. Pass --encoding with a name such as utf-8 or cp1252."
         ) from None
     if "\0" in text.rstrip("\0"):
         raise InputError(f"{name} is damaged, or is no table of text. Save it again as CSV.")
-    if encoding or chosen.startswith("utf") or not (letter := re.search(r"[^\x00-\x7f]", text)):
-        return encoded, []
-    word = re.findall(
-        r"[^,;\t|\r\n]*[^\x00-\x7f][^,;\t|\r\n]*", text[max(letter.start() - 20, 0) : letter.end() + 20]
-    )[0]
-    return encoded, [f'{name} was read as {chosen}. If "{word}" looks wrong, pass --encoding.']
+    if encoding or chosen.startswith("utf"):
+        return utf8, []
+    return utf8, _code_page_notes(text, name, code_page=chosen)

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['split_cells']
 
-# %% ../../nbs/api/tables/delimited.ipynb #7d0776a2
+# %% ../../nbs/api/tables/delimited.ipynb #83452caf
 import csv
 import io
 import re
 from collections import Counter
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
 
@@ -18,79 +19,151 @@ import pyarrow.csv
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/tables/delimited.ipynb #44a3e320
-def _first_rows(text: str, mark: str) -> list[list[str]]:
-    rows: list[list[str]] = []
+# %% ../../nbs/api/tables/delimited.ipynb #eb24c573
+_SAMPLE_ROWS = 200  # a judgement: enough for the table to outweigh any titles above it
+
+
+def _csv_rows(text: str, separator: str) -> Iterator[list[str]]:
+    """The rows as Python's own reader gives them."""
+    return csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
+
+
+def _first_rows(text: str, separator: str) -> list[list[str]]:
+    """The first rows, as far as they can be read."""
+    rows = []
     with suppress(csv.Error):
-        rows.extend(
-            islice(csv.reader(io.StringIO(text, newline=""), delimiter=mark, skipinitialspace=True), 200)
-        )
+        for row in islice(_csv_rows(text, separator), _SAMPLE_ROWS):
+            rows.append(row)
     return rows
 
 
+def _agreement(text: str, separator: str) -> int:
+    """How many of the first rows have the commonest width, of those that the separator splits."""
+    widths = Counter(len(row) for row in _first_rows(text, separator) if len(row) > 1)
+    return max(widths.values(), default=0)
+
+# %% ../../nbs/api/tables/delimited.ipynb #77265b23
+_USUAL_SEPARATORS = "\t;|,"  # the first wins a tie
+_STATED_SEPARATORS = ",;\t|:^~ "  # those that a `sep=` line may name
+_SEP_LINE = re.compile(
+    r"""
+    "?sep=(.)"?  # perhaps in quotes
+    [,;\t|]*     # any empty cells after it
+    [\r\n]
+    """,
+    re.VERBOSE | re.IGNORECASE,
+)
+
+
 def _separator(text: str) -> str:
-    if stated := re.match(r'"?sep=(.)"?[,;\t|]*[\r\n]', text, re.IGNORECASE):
-        return stated[1] if stated[1] in ",;\t|:^~ " else ","
+    """The character between the cells."""
+    if sep_line := _SEP_LINE.match(text):
+        stated = sep_line[1]
+        return stated if stated in _STATED_SEPARATORS else ","
+    return max(_USUAL_SEPARATORS, key=lambda separator: _agreement(text, separator))
 
-    def agreement(mark: str) -> int:
-        return max(Counter(len(row) for row in _first_rows(text, mark) if len(row) > 1).values(), default=0)
+# %% ../../nbs/api/tables/delimited.ipynb #05d0b757
+_BLOCK_BYTES = 2**22  # what Arrow parses at a time
 
-    return max("\t;|,", key=agreement)
 
-# %% ../../nbs/api/tables/delimited.ipynb #d189e097
-def _regular(data: bytes, mark: str, width: int) -> pd.DataFrame:
+def _read_regular(data: bytes, separator: str, width: int) -> pd.DataFrame:
+    """The cells as categorical columns, or `pa.ArrowInvalid` if a row does not have `width` cells."""
     names = [str(number) for number in range(width)]
+    categorical_text = pa.dictionary(pa.int32(), pa.string())
+    has_quotes = b'"' in data
     table = pyarrow.csv.read_csv(
         pa.BufferReader(data),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=2**22),
-        pyarrow.csv.ParseOptions(delimiter=mark, newlines_in_values=b'"' in data, ignore_empty_lines=False),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.dictionary(pa.int32(), pa.string()))),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=_BLOCK_BYTES),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, newlines_in_values=has_quotes, ignore_empty_lines=False
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, categorical_text)),
     )
     return table.to_pandas()
 
+# %% ../../nbs/api/tables/delimited.ipynb #8887bf73
+_CELL_COST = 10  # roughly how many of a panel's cells take the room of one Python object
 
-def _ragged(data: bytes, mark: str, name: str, limits: Limits) -> pd.DataFrame:
-    rows: list[list[str]] = []
+
+def _open_quote_error(name: str, row: object) -> InputError:
+    """The error for a quote that opens in `row` and has no end."""
+    return InputError(f"{name}: row {row} opens a quote that is never closed. Mend that row.")
+
+
+def _read_ragged(data: bytes, separator: str, name: str, limits: Limits) -> pd.DataFrame:
+    """The cells as categorical columns, with "" where a row is short."""
+    rows = []
     try:
-        rows.extend(csv.reader(io.StringIO(data.decode(), newline=""), delimiter=mark, skipinitialspace=True))
+        for row in _csv_rows(data.decode(), separator):
+            rows.append(row)
     except csv.Error:
-        raise InputError(
-            f"{name}: row {len(rows) + 1} opens a quote that is never closed. Mend that row."
-        ) from None
+        raise _open_quote_error(name, row=len(rows) + 1) from None
     width = max(map(len, rows), default=0)
     limits.check("columns", width, name, "Check its separator")
-    limits.check("cells", 10 * width * len(rows), f"{name} has rows of very different lengths", "Mend them")
-    return pd.DataFrame([row + [""] * (width - len(row)) for row in rows], dtype=object).astype("category")
+    cost = _CELL_COST * width * len(rows)
+    limits.check("cells", cost, f"{name} has rows of very different lengths", "Mend them")
+    for row in rows:
+        row.extend([""] * (width - len(row)))
+    return pd.DataFrame(rows, dtype=object).astype("category")
 
-# %% ../../nbs/api/tables/delimited.ipynb #88ab1046
-def _refuse_swallowed_rows(cells: pd.DataFrame, mark: str, name: str) -> None:
+# %% ../../nbs/api/tables/delimited.ipynb #a3926ffe
+def _holds_rows(text: str, separator: str, width: int) -> bool:
+    """Whether a cell with a line break seems to hold rows of a table that is `width` cells wide."""
+    separators_a_row = max(width - 1, 1)
+    if text.count(separator) < separators_a_row:
+        return False
+    last_line = text.splitlines()[-1]
+    return width > 2 or separator in last_line
+
+
+def _refuse_swallowed_rows(cells: pd.DataFrame, separator: str, name: str) -> None:
+    """Raise an `InputError` if a cell holds the rows after it."""
     for _, column in cells.items():
         texts = column.cat.categories.astype("string")
-        for text in texts[texts.str.contains("[\r\n]")]:
-            if text.count(mark) >= max(cells.shape[1] - 1, 1) and (
-                mark in text.splitlines()[-1] or cells.shape[1] > 2
-            ):
-                raise InputError(
-                    f"{name}: row {(column == text).idxmax()} opens a quote that is never closed. Mend that row."
-                )
+        has_line_break = texts.str.contains("[\r\n]")
+        for text in texts[has_line_break]:
+            if _holds_rows(text, separator, width=cells.shape[1]):
+                first_row = (column == text).idxmax()
+                raise _open_quote_error(name, row=first_row)
+
+# %% ../../nbs/api/tables/delimited.ipynb #4a03fe67
+_END_PADDING = b"\r\n\x1a\0"
+_END_BYTES = 99  # anything longer than a line break would do
+
+
+def _with_one_final_newline(data: bytes) -> bytes:
+    """The data with a single line break after its last row."""
+    end = data[-_END_BYTES:]
+    padding = end.removeprefix(end.rstrip(_END_PADDING))
+    if padding in (b"\n", b"\r\n"):
+        return data
+    return data.rstrip(_END_PADDING) + b"\n"
+
+# %% ../../nbs/api/tables/delimited.ipynb #0a43350d
+_SAMPLE_BYTES = 2**21  # a judgement: room for the first rows of a wide table
 
 
 def split_cells(data: bytes, name: str, limits: Limits) -> tuple[pd.DataFrame, str]:
-    """All the cells of UTF-8 text, header and titles included, and the separator."""
-    ending = data[-99:].removeprefix(data[-99:].rstrip(b"\r\n\x1a\0"))
-    if ending not in (b"\n", b"\r\n"):  # mending it copies the whole file
-        data = data.rstrip(b"\r\n\x1a\0") + b"\n"
-    start = data[: 2**21].decode(errors="ignore")
-    mark = _separator(start)
-    width = max(map(len, _first_rows(start, mark)), default=1)
+    """All the cells of UTF-8 text, header and titles included, and the separator.
+
+    The columns are categorical text, and the rows are numbered from 1.
+    """
+    data = _with_one_final_newline(data)
+    start = data[:_SAMPLE_BYTES].decode(errors="ignore")
+    separator = _separator(start)
+    width = max(map(len, _first_rows(start, separator)), default=1)
     limits.check("columns", width, name, "Save it with a row for each product and date")
-    try:
-        cells = (
-            _ragged(data, mark, name, limits) if f'{mark} "' in start else _regular(data, mark, max(width, 1))
-        )
-    except pa.ArrowInvalid:
-        cells = _ragged(data, mark, name, limits)
+
+    has_space_before_quote = f'{separator} "' in start
+    if has_space_before_quote:
+        cells = _read_ragged(data, separator, name, limits)
+    else:
+        try:
+            cells = _read_regular(data, separator, width=max(width, 1))
+        except pa.ArrowInvalid:
+            cells = _read_ragged(data, separator, name, limits)
+
     cells.index = pd.RangeIndex(1, len(cells) + 1)
     if b'"' in data:
-        _refuse_swallowed_rows(cells, mark, name)
-    return cells, mark
+        _refuse_swallowed_rows(cells, separator, name)
+    return cells, separator

@@ -3,11 +3,12 @@
 # %% auto #0
 __all__ = ['Source', 'source_path', 'read_table']
 
-# %% ../../nbs/api/tables/files.ipynb #1aeae43a
+# %% ../../nbs/api/tables/files.ipynb #64f6fc27
 import io
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import pandas as pd
 import pyarrow as pa
@@ -22,21 +23,32 @@ from .headers import under_header
 from .table import Table
 from .workbooks import sheet_cells
 
+if TYPE_CHECKING:
+    from pyarrow.parquet import FileMetaData
+
 Source: TypeAlias = str | Path | pd.DataFrame
 
-# %% ../../nbs/api/tables/files.ipynb #3f0e45c3
-def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
+# %% ../../nbs/api/tables/files.ipynb #1a314f16
+_BYTES_A_CELL = 4  # as for a 32-bit number
+
+
+def _unpacked_size(metadata: "FileMetaData") -> int:
+    """An estimate of the bytes that a Parquet file takes once it is read."""
+    size_of_cells = metadata.num_rows * metadata.num_columns * _BYTES_A_CELL
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    stated_size = sum(group.total_byte_size for group in groups)
+    return max(size_of_cells, stated_size)
+
+
+def _read_parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
+    """The rows of a Parquet file. Text is categorical, so that each name is held once."""
     from pyarrow import parquet
 
     try:
-        about = parquet.read_metadata(io.BytesIO(data))
-        sizes = [
-            about.num_rows * about.num_columns * 4,
-            sum(about.row_group(n).total_byte_size for n in range(about.num_row_groups)),
-        ]
-        check_size(max(sizes), name, limits)
-        texts = [column.path for column in about.schema if column.physical_type == "BYTE_ARRAY"]
-        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=texts).read()  # each name is held once
+        metadata = parquet.read_metadata(io.BytesIO(data))
+        check_size(_unpacked_size(metadata), name, limits)
+        text_columns = [column.path for column in metadata.schema if column.physical_type == "BYTE_ARRAY"]
+        table = parquet.ParquetFile(io.BytesIO(data), read_dictionary=text_columns).read()
         table.validate(full=True)
         rows = table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
         pa.default_memory_pool().release_unused()
@@ -46,45 +58,66 @@ def _parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
         raise InputError(f"{name} is a damaged Parquet file. Download or save it again.") from None
 
+# %% ../../nbs/api/tables/files.ipynb #620caf69
+_UNNAMED = r"|Unnamed: \d+"  # no name at all, or pandas' stand-in for one
 
-def _from_frame(rows: pd.DataFrame, name: str) -> pd.DataFrame:
-    if any(rows.index.names) or isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex):
-        rows = rows.reset_index(drop=all(level in rows for level in rows.index.names))
-    rows = rows.set_axis([as_word(column) for column in rows], axis=1).set_axis(
-        pd.RangeIndex(2, len(rows) + 2)
-    )
-    rows = rows.loc[:, ~rows.columns.astype(str).str.fullmatch(r"|Unnamed: \d+")]
-    if repeated := [column for column, times in Counter(rows).items() if times > 1]:
+
+def _index_as_columns(rows: pd.DataFrame) -> pd.DataFrame:
+    """The frame with its index among the columns, if that index means something."""
+    is_named = any(rows.index.names)
+    is_dated = isinstance(rows.index, pd.DatetimeIndex | pd.PeriodIndex)
+    if not is_named and not is_dated:
+        return rows
+    is_in_columns = all(level in rows for level in rows.index.names)
+    return rows.reset_index(drop=is_in_columns)
+
+
+def _from_frame(rows: pd.DataFrame, name: str) -> Table:
+    """A data frame as a table, with its periods as their first days."""
+    rows = _index_as_columns(rows)
+    rows = rows.set_axis([as_word(column) for column in rows], axis="columns")
+    rows = rows.set_axis(pd.RangeIndex(2, len(rows) + 2), axis="index")
+    is_unnamed = rows.columns.astype(str).str.fullmatch(_UNNAMED)
+    rows = rows.loc[:, ~is_unnamed]
+    repeated = [column for column, times in Counter(rows.columns).items() if times > 1]
+    if repeated:
         raise InputError(f"{name}: the header repeats {quoted(repeated)}. Give each column its own name.")
-    return rows.assign(**{c: v.dt.start_time for c, v in rows.items() if isinstance(v.dtype, pd.PeriodDtype)})
+    period_starts = {}
+    for column, values in rows.items():
+        if isinstance(values.dtype, pd.PeriodDtype):
+            period_starts[column] = values.dt.start_time
+    return Table(name, rows.assign(**period_starts))
 
-# %% ../../nbs/api/tables/files.ipynb #4489bb1d
+# %% ../../nbs/api/tables/files.ipynb #eb7effa1
 def source_path(source: str | Path) -> tuple[Path, str | None]:
-    """The file, and the sheet if one is named."""
+    """The file's path, and the sheet that is named after a "#", or None."""
     file, _, sheet = str(source).rpartition("#")
-    return (
-        (Path(file), sheet)
-        if file and not Path(source).exists() and Path(file).is_file()
-        else (Path(source), None)
-    )
+    if file and not Path(source).exists() and Path(file).is_file():
+        return Path(file), sheet
+    return Path(source), None
+
+# %% ../../nbs/api/tables/files.ipynb #155d2e4f
+_PARQUET = b"PAR1"
+_XLS = b"\xd0\xcf\x11\xe0"
 
 
-def _read(source: Source, sheet: str | None, encoding: str | None, limits: Limits) -> Table:
-    if isinstance(source, pd.DataFrame):
-        return Table(name := source.attrs.get("name", "the data frame"), _from_frame(source, name))
+def _read_file(source: str | Path, sheet: str | None, encoding: str | None, limits: Limits) -> Table:
+    """The table in a Parquet file, a workbook or a file of delimited text."""
     path, named_sheet = source_path(source)
-    data, name, separator = read_bytes(path, limits), path.name, None
-    if data.startswith(b"PAR1"):
-        return Table(name, _from_frame(_parquet(data, name, limits), name))
-    if data.startswith((ZIP, b"\xd0\xcf\x11\xe0")):
-        cells, notes = sheet_cells(data, name, named_sheet or sheet, limits)
+    name = path.name
+    data = read_bytes(path, limits)
+    if data.startswith(_PARQUET):
+        return _from_frame(_read_parquet(data, name, limits), name)
+    if data.startswith((ZIP, _XLS)):
+        cells, file_notes = sheet_cells(data, name, named_sheet or sheet, limits)
+        separator = None
     else:
-        data, notes = to_utf8(data, name, encoding)
+        data, file_notes = to_utf8(data, name, encoding)
         cells, separator = split_cells(data, name, limits)
-    rows, more = under_header(cells, name)
-    return Table(name, rows, (*notes, *more), separator)
+    rows, header_notes = under_header(cells, name)
+    return Table(name, rows, notes=(*file_notes, *header_notes), separator=separator)
 
-
+# %% ../../nbs/api/tables/files.ipynb #f99b030e
 def read_table(
     source: Source,
     sheet: str | None = None,
@@ -92,10 +125,21 @@ def read_table(
     decimal: str | None = None,
     limits: Limits | None = None,
 ) -> Table:
-    """The rows of a file or a data frame, under their columns' names."""
-    decimal, limits = decimal and one_of(decimal, ".,", "--decimal"), limits or Limits()
-    table = _read(source, sheet, encoding, limits)
-    limits.check("columns", table.rows.shape[1], table.name, "Save it with a row for each product and date")
+    """The rows of a file or a data frame, under their columns' names.
+
+    `sheet` chooses among a workbook's sheets, `encoding` is that of a text file, such as "cp1252", and
+    `decimal` is "." or ",". Each is worked out from the content if it is not given. Text is not yet read
+    as numbers or dates. Raises an `InputError` if the source cannot be read, has no rows or is over `limits`.
+    """
+    if decimal:
+        decimal = one_of(decimal, ".,", "--decimal")
+    limits = limits or Limits()
+    if isinstance(source, pd.DataFrame):
+        table = _from_frame(source, name=source.attrs.get("name", "the data frame"))
+    else:
+        table = _read_file(source, sheet, encoding, limits)
+    n_columns = table.rows.shape[1]
+    limits.check("columns", n_columns, table.name, "Save it with a row for each product and date")
     if table.rows.empty:
         raise InputError(f"{table.name} has a header but no rows. Export it again with the data.")
-    return Table(table.name, table.rows, table.notes, table.separator, decimal)
+    return replace(table, decimal=decimal)

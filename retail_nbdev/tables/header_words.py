@@ -4,58 +4,83 @@
 __all__ = ['YEAR', 'MONTH', 'WEEK', 'DAY', 'TIME', 'TARGET', 'ID', 'CODE', 'RECORD', 'MEASURE', 'TOTAL', 'SUMMARY', 'says',
            'says_only', 'is_amount']
 
-# %% ../../nbs/api/tables/header_words.ipynb #f0c7b121
+# %% ../../nbs/api/tables/header_words.ipynb #97c465a5
 import re
 import unicodedata
 from functools import cache
 
+# %% ../../nbs/api/tables/header_words.ipynb #2dd7da1d
 YEAR = "year yr jahr annee an ano anno jaar rok год 年"
 MONTH = "month mon monat mois mes mese maand месяц 月"
 WEEK = "week wk woche kw kalenderwoche semaine semana settimana неделя 週 周"
 DAY = "day tag jour dia giorno dag день 日"
 TIME = f"ds date period time timestamp datetime datum fecha data periode periodo zeit дата 日付 日期 {MONTH} {WEEK} {DAY}"
+
+# %% ../../nbs/api/tables/header_words.ipynb #7a799abc
+# What is to be forecast.
 TARGET = (
     "sales sale sold units unit quantity qty demand volume revenue turnover cnt amount target pieces pcs "
     "menge absatz umsatz anzahl stuck stuckzahl verkauf quantite qte ventes vente cantidad ventas unidades "
     "quantita vendite aantal omzet verkoop quantidade vendas количество продажи 数量 売上 销量"
 )
+
+# What tells one series from another: a product or a place.
 ID = (
     "id sku item product article part store shop outlet location branch site dept department series upc ean "
     "artikel produkt filiale markt produit magasin producto articulo tienda prodotto articolo negozio winkel "
     "produto loja товар магазин 商品 店舗 门店"
 )
+
+# A number that is a label, and no quantity.
 CODE = "id nbr no nr num number code nummer artikelnummer numero codigo zip postal postcode"
+
+# What tells one purchase or buyer from another, and so names no series.
 RECORD = (
     "order invoice transaction receipt ticket basket customer member row line beleg bon rechnung kunde "
     "facture client pedido"
 )
+
+# A covariate, such as a price or a promotion.
 MEASURE = (
     "price cost promo promotion onpromotion discount markdown holiday event weather temperature temp stock "
     "stockout size open rate margin preis aktion rabatt feiertag prix remise precio descuento prezzo "
     "sconto prijs preco цена 価格 价格"
 )
+
+# A row or a column that is worked out from the others.
 TOTAL = "total totals subtotal sum summe gesamt gesamtsumme gesamtergebnis totale totaal suma итого всего 合計 合计"
 SUMMARY = f"{TOTAL} min max avg average mean median std ytd"
 
-# %% ../../nbs/api/tables/header_words.ipynb #dfee8808
+# %% ../../nbs/api/tables/header_words.ipynb #d9cca848
+_CAMEL_CASE_JOINT = re.compile(r"(?<=[a-z])(?=[A-Z])")  # between the s and the S of unitsSold
+_ACCENT = re.compile("[\u0300-\u036f]")  # Unicode's combining marks
+_LETTERS = re.compile(r"[^\W\d_]+")  # of any script
+
+
 @cache
-def _parts(name: str) -> frozenset[str]:
-    spaced = unicodedata.normalize("NFKD", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
-    return frozenset(re.findall(r"[^\W\d_]+", re.sub("[\u0300-\u036f]", "", spaced)))
+def _words_in(name: str) -> frozenset[str]:
+    """The words of a name, in lower case and without accents."""
+    spaced = _CAMEL_CASE_JOINT.sub(" ", name).lower()
+    decomposed = unicodedata.normalize("NFKD", spaced)  # é becomes e and an accent
+    unaccented = _ACCENT.sub("", decomposed)
+    return frozenset(_LETTERS.findall(unaccented))
+
+# %% ../../nbs/api/tables/header_words.ipynb #09ba23c8
+_FILLERS = "grand sub general iso fiscal calendar of no number"
+_AMOUNTS = f"{TARGET} customers transactions visits"
 
 
 def says(name: str, words: str) -> bool:
-    """Whether the name holds one of the words."""
-    return not _parts(name).isdisjoint(_parts(words))
+    """Whether the name holds one of the words, which are separated by spaces."""
+    return not _words_in(name).isdisjoint(_words_in(words))
 
 
 def says_only(name: str, words: str) -> bool:
     """Whether the name is one of the words, perhaps with a filler such as "grand" or "fiscal"."""
-    return says(name, words) and _parts(name) <= _parts(
-        f"{words} grand sub general iso fiscal calendar of no number"
-    )
+    allowed = _words_in(f"{words} {_FILLERS}")
+    return says(name, words) and _words_in(name).issubset(allowed)
 
 
 def is_amount(column: str) -> bool:
     """Whether rows of this column add up, as units do and prices do not."""
-    return says(column, f"{TARGET} customers transactions visits") and not says(column, MEASURE)
+    return says(column, _AMOUNTS) and not says(column, MEASURE)

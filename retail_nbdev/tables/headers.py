@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['under_header']
 
-# %% ../../nbs/api/tables/headers.ipynb #70e487c0
+# %% ../../nbs/api/tables/headers.ipynb #e437649d
 import re
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,78 +16,198 @@ from .cell_values import BLANKS, as_word
 from .dates import is_date
 from .numbers import is_number
 
-# %% ../../nbs/api/tables/headers.ipynb #7798d40e
-def _kind(word: str) -> str:
-    if word.lower() in BLANKS or word.isalpha():
-        return "" if word.lower() in BLANKS else "text"
-    return "number" if is_number(word) else "date" if is_date(word) else "text"
+# The top left corner that is searched. A judgement: a larger one would allow longer titles, and be slower.
+_TOP_ROWS = 60
+_LEFT_COLUMNS = 40
+
+# %% ../../nbs/api/tables/headers.ipynb #e3814ca3
+def _cell_type(word: str) -> str:
+    """One of "number", "date" and "text", or "" for a blank."""
+    if word.lower() in BLANKS:
+        return ""
+    if word.isalpha():  # even "yes" or "no", which `is_number` would accept
+        return "text"
+    if is_number(word):
+        return "number"
+    if is_date(word):
+        return "date"
+    return "text"
+
+
+def _typed_columns(cell_types: list[list[str]]) -> dict[int, str]:
+    """The type of each column of numbers or dates, by its place. `cell_types` has a list for each row."""
+    rows = cell_types[1:] if len(cell_types) > 1 else cell_types
+    column_types = {}
+    for place, column in enumerate(zip(*rows)):
+        votes = Counter(cell_type for cell_type in reversed(column) if cell_type)
+        if not votes:
+            continue
+        commonest, _ = votes.most_common(1)[0]
+        if commonest != "text":
+            column_types[place] = commonest
+    return column_types
+
+# %% ../../nbs/api/tables/headers.ipynb #22faef14
+def _fits_columns(row_types: list[str], column_types: dict[int, str]) -> bool:
+    """Whether the row fills some of the typed columns, each with a cell of that column's type."""
+    filled = [place for place in column_types if row_types[place]]
+    return bool(filled) and all(row_types[place] == column_types[place] for place in filled)
+
+
+def _body_start(top: list[list[str]], is_full: list[bool]) -> int | None:
+    """The position of the first row that looks like the body, or None."""
+    cell_types = []
+    for row in top:
+        cell_types.append([_cell_type(word) for word in row[:_LEFT_COLUMNS]])
+    column_types = _typed_columns(cell_types)
+    for position, row_types in enumerate(cell_types):
+        if is_full[position] and _fits_columns(row_types, column_types):
+            return position
+    return None
+
+# %% ../../nbs/api/tables/headers.ipynb #2c53eed9
+# Judgements, which weigh a missed header against a row of sales that is taken for one.
+_FEWEST_PERIODS = 4
+_CONSECUTIVE_SHARE = 0.7  # below 1, since some periods may be left out
+_DATE_CODES_ABOVE = 20_000  # such as Excel's 45355, or 202401
+_MOST_DIGITS = 9
 
 
 def _names_periods(words: list[str]) -> bool:
-    numbers = [int(word) for word in words if word.isdecimal() and len(word) < 10]
+    """Whether at least half of the row is whole numbers, which rise as periods do."""
+    numbers = [int(word) for word in words if word.isdecimal() and len(word) <= _MOST_DIGITS]
+    if len(numbers) < _FEWEST_PERIODS or len(numbers) < len(words) / 2:
+        return False
     steps = np.diff(numbers)
-    return len(numbers) >= max(4, len(words) / 2) and bool(
-        (steps > 0).all() and (steps == 1).mean() > 0.7 or (steps > 0).all() and numbers[0] > 20_000
-    )
+    if not (steps > 0).all():
+        return False
+    share_consecutive = float((steps == 1).mean())
+    return share_consecutive > _CONSECUTIVE_SHARE or numbers[0] > _DATE_CODES_ABOVE
+
+# %% ../../nbs/api/tables/headers.ipynb #f5b7bc68
+class _TableStart(NamedTuple):
+    """Where a table starts, below any titles."""
+
+    position: int  # of the header, or of the first row where there is none
+    has_header: bool
 
 
-def _find_header(top: list[list[str]]) -> tuple[int, bool]:
-    """The position of the header, or of the first row where there is none; and whether there is one."""
-    kinds, filled = [[_kind(word) for word in row[:40]] for row in top], [sum(map(bool, row)) for row in top]
-    usual = [Counter(filter(None, column[::-1])).most_common(1) for column in zip(*kinds[len(kinds) > 1 :])]
-    typed = {place: found[0][0] for place, found in enumerate(usual) if found and found[0][0] != "text"}
-    enough = np.median([number for number in filled if number > 1] or [1]) / 2
+def _find_start(top: list[list[str]]) -> _TableStart:
+    """Where the table starts among the first rows of a file."""
+    n_filled = [len(row) - row.count("") for row in top]
+    widths = [number for number in n_filled if number > 1]
+    usual_width = float(np.median(widths)) if widths else 1
+    is_full = [number > usual_width / 2 for number in n_filled]
 
-    def is_body(row: int) -> bool:
-        matches = [kinds[row][place] == kind for place, kind in typed.items() if kinds[row][place]]
-        return filled[row] > enough and any(matches) and all(matches)
+    body = _body_start(top, is_full)
+    if body is None:
+        fullest = int(np.argmax(n_filled))
+        return _TableStart(fullest, has_header=True)
+    if any(is_full[:body]):
+        fullest = int(np.argmax(n_filled[:body]))
+        return _TableStart(fullest, has_header=True)
+    return _TableStart(body, has_header=_names_periods(top[body]))
 
-    body = next(filter(is_body, range(len(top))), len(top))
-    header = int(np.argmax(filled[:body])) if body else 0
-    if body and (filled[header] > enough or body == len(top)):
-        return header, True
-    return body, _names_periods(top[body])
+# %% ../../nbs/api/tables/headers.ipynb #3fa68c74
+_UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' stand-in for no name
+_FEWEST_DATES = 3  # a judgement: a header with fewer is taken for an ordinary one
 
-# %% ../../nbs/api/tables/headers.ipynb #a35c20c5
-def _keeps_unnamed(column: pd.Series, is_beyond: bool, name: str) -> bool:
+
+def _header_names(top: list[list[str]], position: int) -> list[str]:
+    """The name of each column in the header at `position`, or "" where it has none."""
+    names = [re.sub(r"\s+", " ", word) for word in top[position]]
+    if position > 0:
+        n_dates = sum(is_date(word) for word in names[:_LEFT_COLUMNS])
+        if n_dates >= _FEWEST_DATES:
+            row_above = top[position - 1]
+            names = [word or above for word, above in zip(names, row_above)]
+    return ["" if _UNNAMED.fullmatch(word) else word for word in names]
+
+# %% ../../nbs/api/tables/headers.ipynb #741d4867
+_FULL_COLUMN_SHARE = 0.9  # a judgement: in a fuller column, the header is at fault and not single rows
+
+
+def _keeps_unnamed(column: pd.Series, name: str, is_beyond_header: bool) -> bool:
+    """Whether a column with no name holds data. Raises an `InputError` for stray cells beyond the header."""
     words = column.astype(object).map(as_word)
-    if is_beyond and 0 < (words != "").mean() < 0.9:
+    is_filled = words != ""
+    if not is_filled.any():
+        return False
+    if not is_beyond_header:
+        numbers_the_rows = words.is_unique and words.str.isdecimal().all()
+        return not numbers_the_rows
+    if is_filled.mean() < _FULL_COLUMN_SHARE:
         raise InputError(
-            f"{name}: row {(words != '').idxmax()} has more cells than the header. Mend it, or put quotes "
+            f"{name}: row {is_filled.idxmax()} has more cells than the header. Mend it, or put quotes "
             "around text that holds a separator."
         )
-    return bool(
-        (words != "").any() and not (words.is_unique and words.str.isdecimal().all() and not is_beyond)
-    )
+    return True
 
 
-def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
-    """The rows below the header under their columns' names, and notes."""
-    top = [[as_word(value) for value in row] for row in cells[:60].astype(object).to_numpy().tolist()]
-    if not any(map(any, top)):
-        raise InputError(f"{name} has nothing in its first rows. Move the table to the top.")
-    first, has_header = _find_header(top)
-    names = [re.sub(r"\s+", " ", word) * has_header for word in top[first]]
-    if has_header and first and sum(map(is_date, names[:40])) > 2:
-        # Over dates, the first names may be a row higher.
-        names = [word or above for word, above in zip(names, top[first - 1])]
-    names = ["" if re.fullmatch(r"Unnamed: \d+", word) else word for word in names]
-    rows = cells.iloc[first + has_header :]
-    last = max((p for p, word in enumerate(names) if word), default=-1)
-    if has_header:
-        kept = [p for p, word in enumerate(names) if word or _keeps_unnamed(rows.iloc[:, p], p > last, name)]
-    else:
-        kept = [p for p in range(len(names)) if any(row[p] for row in top[first:])]
-    names = [names[place] or f"column {place + 1}" for place in kept]
-    if has_header and kept and kept[-1] > last >= 0:
+def _kept_columns(rows: pd.DataFrame, names: list[str], name: str, header_row: int) -> list[int]:
+    """The places of the columns that have a name or hold data. `header_row` counts from 1."""
+    named = [place for place, word in enumerate(names) if word]
+    last_named = max(named, default=-1)
+    kept = []
+    for place, word in enumerate(names):
+        if word or _keeps_unnamed(rows.iloc[:, place], name, is_beyond_header=place > last_named):
+            kept.append(place)
+    if named and kept[-1] > last_named:
         raise InputError(
-            f"{name}: the rows have more cells than the header in row {first + 1}. Name every column, or "
+            f"{name}: the rows have more cells than the header in row {header_row}. Name every column, or "
             "put quotes around numbers that hold a comma."
         )
-    if repeated := [column for column, times in Counter(names).items() if times > 1]:
+    return kept
+
+# %% ../../nbs/api/tables/headers.ipynb #4c1a995c
+def _top_words(cells: pd.DataFrame) -> list[list[str]]:
+    """The first rows, as trimmed text."""
+    top = []
+    for row in cells[:_TOP_ROWS].astype(object).to_numpy().tolist():
+        top.append([as_word(value) for value in row])
+    return top
+
+
+def _filled_columns(rows: list[list[str]]) -> list[int]:
+    """The places of the columns that hold anything."""
+    return [place for place, column in enumerate(zip(*rows)) if any(column)]
+
+
+def _header_notes(start: _TableStart, columns: list[str], name: str) -> list[str]:
+    """The notes on a table that does not start with a header in its first row."""
+    notes = []
+    if start.position > 0:
+        notes.append(f"Left out {count(start.position, 'row')} above the table in {name}.")
+    if not start.has_header:
+        notes.append(f"{name} has no header, so its columns are called {quoted(columns, 2)}.")
+    return notes
+
+# %% ../../nbs/api/tables/headers.ipynb #7613fd21
+def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
+    """The rows below the header under their columns' names, and notes for the user.
+
+    `cells` are all the cells of the file `name`, and the rows keep their numbers. Raises an `InputError` if
+    the top is empty, a name is repeated, or rows are longer than the header.
+    """
+    top = _top_words(cells)
+    if not _filled_columns(top):
+        raise InputError(f"{name} has nothing in its first rows. Move the table to the top.")
+
+    start = _find_start(top)
+    if start.has_header:
+        rows = cells.iloc[start.position + 1 :]
+        names = _header_names(top, start.position)
+        kept = _kept_columns(rows, names, name, header_row=start.position + 1)
+    else:
+        rows = cells.iloc[start.position :]
+        names = [""] * cells.shape[1]
+        kept = _filled_columns(top[start.position :])
+
+    columns = [names[place] or f"column {place + 1}" for place in kept]
+    repeated = [column for column, times in Counter(columns).items() if times > 1]
+    if repeated:
         raise InputError(
             f"{name}: the header repeats {quoted(repeated)}. Give each column its own name, in one row."
         )
-    notes = [f"Left out {count(first, 'row')} above the table in {name}."] * bool(first)
-    notes += [f"{name} has no header, so its columns are called {quoted(names, 2)}."] * (not has_header)
-    return rows.iloc[:, kept].set_axis(names, axis=1), notes
+    rows = rows.iloc[:, kept].set_axis(columns, axis="columns")
+    return rows, _header_notes(start, columns, name)

@@ -14,34 +14,60 @@ import pyarrow as pa
 from .cell_values import distinct_values, distinct_words, typical_words
 from .table import Table
 
-# %% ../../nbs/api/tables/numbers.ipynb #168240f5
-_FLAGS = dict.fromkeys("true yes y wahr ja vrai oui verdadero sí si vero sim".split(), "1")
-_FLAGS |= dict.fromkeys("false no n falsch nein faux non falso nee não".split(), "0")
-_MONEY = r"(?:us|[acr])?\$|[€£¥￥₹₽₩₺₪฿]|usd|eur|gbp|chf|cad|aud|jpy|cny|inr|sek|nok|dkk|pln|czk|brl|mxn|kr\.?|zł|kč|rs\.?"
-_DRESS = [
-    ("[\xa0\u202f\u2009]", " "),
-    ("[−–]", "-"),
-    (f"^(?:{_MONEY}) *-$|^- *(?:{_MONEY})$", "0"),
-    (f"^([-+(]?) *(?:{_MONEY}) *", r"\1"),
-    (f" *(?:{_MONEY}|%)([-)]?)$", r"\1"),
-    (r"^\( *([^-]*\d) *\)$", r"-\1"),
-    (r"^([^-]*\d)-$", r"-\1"),
-    (r"^'|^\+", ""),
-    (r"^- +", "-"),
-    (r"[ '’](\d\d\d)", r"_\1"),
+# %% ../../nbs/api/tables/numbers.ipynb #7369f969
+_YES = "true yes y wahr ja vrai oui verdadero sí si vero sim".split()
+_NO = "false no n falsch nein faux non falso nee não".split()
+_FLAGS = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0")
+
+_DOLLARS = r"(?:us|[acr])?\$"  # $, US$, A$, C$ or R$
+_CURRENCY_SIGNS = "[€£¥￥₹₽₩₺₪฿]"
+_CURRENCY_CODES = "usd|eur|gbp|chf|cad|aud|jpy|cny|inr|sek|nok|dkk|pln|czk|brl|mxn"
+_CURRENCY_WORDS = r"kr\.?|zł|kč|rs\.?"
+_CURRENCY = f"{_DOLLARS}|{_CURRENCY_SIGNS}|{_CURRENCY_CODES}|{_CURRENCY_WORDS}"
+
+# Each pattern and its replacement, applied in this order to a word in lower case.
+_FORMATTING = [
+    ("[\xa0\u202f\u2009]", " "),  # no-break and thin spaces
+    ("[−–]", "-"),  # the minus sign and the dash
+    (f"^(?:{_CURRENCY}) *-$|^- *(?:{_CURRENCY})$", "0"),  # $ - is 0
+    (f"^([-+(]?) *(?:{_CURRENCY}) *", r"\1"),  # -$5 is -5
+    (f" *(?:{_CURRENCY}|%)([-)]?)$", r"\1"),  # (5 €) is (5), and 5% is 5 for now
+    (r"^\( *([^-]*\d) *\)$", r"-\1"),  # (5) is -5
+    (r"^([^-]*\d)-$", r"-\1"),  # 5- is -5
+    (r"^'|^\+", ""),  # '5 and +5 are 5
+    (r"^- +", "-"),  # - 5 is -5
+    (r"[ '’](\d\d\d)", r"_\1"),  # 1 200 and 1'200 are 1_200
 ]
-_STYLES = {
-    mark: rf"-?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:[{other}]\d\d)*[{other}_]\d\d\d)+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[-+]?\d+)?"
-    for mark, other in (".,", ",.")
-}
+
+# %% ../../nbs/api/tables/numbers.ipynb #45e0c335
+def _number_pattern(decimal: str, thousands: str) -> str:
+    """The pattern of a number with these marks and no other formatting."""
+    groups_of_two = rf"(?:[{thousands}]\d\d)*"
+    group_of_three = rf"[{thousands}_]\d\d\d"
+    grouped = rf"[1-9]\d{{0,2}}(?:{groups_of_two}{group_of_three})+"  # 1,200 or 1,00,000
+    with_whole_part = rf"(?:\d+|{grouped})(?:[{decimal}]\d*)?"  # 1200 or 1,200.5
+    fraction_alone = rf"[{decimal}]\d+"  # .5
+    exponent = r"(?:e[-+]?\d+)?"
+    return f"-?(?:{with_whole_part}|{fraction_alone}){exponent}"
+
+
+_THOUSANDS_MARK = {".": ",", ",": "."}  # by the decimal mark
+_NUMBER_PATTERNS = {mark: _number_pattern(mark, other) for mark, other in _THOUSANDS_MARK.items()}
+
+# %% ../../nbs/api/tables/numbers.ipynb #d6292c59
+_NUMBER_CHARACTERS = 60  # a judgement that bounds the work on long text
 
 
 def is_number(word: str) -> bool:
-    """Whether one word is a number under either decimal mark."""
-    word = _FLAGS.get(word.lower(), word.lower())[:60]
-    for pattern, replacement in () if word.isdecimal() else _DRESS:
-        word = re.sub(pattern, replacement, word)
-    return any(re.fullmatch(style, word) for style in _STYLES.values())
+    """Whether one word is a number under either decimal mark. Yes and no count as numbers."""
+    word = word.lower()
+    if word in _FLAGS:
+        return True
+    word = word[:_NUMBER_CHARACTERS]
+    if not word.isdecimal():
+        for pattern, replacement in _FORMATTING:
+            word = re.sub(pattern, replacement, word)
+    return any(re.fullmatch(pattern, word) for pattern in _NUMBER_PATTERNS.values())
 
 
 def is_yes_or_no(values: pd.Series) -> bool:
@@ -51,87 +77,155 @@ def is_yes_or_no(values: pd.Series) -> bool:
 
 
 def number_share(values: pd.Series) -> float:
-    """The share of the filled cells that are numbers."""
+    """The share of numbers, from 0 to 1, in a sample of the column's filled cells."""
     words = typical_words(values)
-    known = {word: is_number(word) for word in set(words)}
-    return sum(known[word] for word in words) / max(len(words), 1)
+    numbers = {word for word in set(words) if is_number(word)}
+    n_numbers = sum(word in numbers for word in words)
+    return n_numbers / max(len(words), 1)
 
-# %% ../../nbs/api/tables/numbers.ipynb #a7507bf8
-def _undressed(words: pd.Series) -> pd.Series:
-    words = words.str.lower()
-    words = words.mask(words.isin(_FLAGS), words[words.isin(_FLAGS)].map(_FLAGS))
-    for pattern, replacement in _DRESS:
+# %% ../../nbs/api/tables/numbers.ipynb #51f90a6b
+def _unformatted(written: pd.Series) -> pd.Series:
+    """The words with their formatting taken off, and with 1 and 0 for yes and no."""
+    words = written.str.lower()
+    is_flag = words.isin(_FLAGS)
+    words = words.mask(is_flag, words[is_flag].map(_FLAGS))
+    for pattern, replacement in _FORMATTING:
         words = words.str.replace(pattern, replacement, regex=True)
     return words
 
 
-def _marks_that_fit(words: pd.Series) -> list[str]:
-    fits = {mark: words.str.fullmatch(f"(?:{style})").sum() for mark, style in _STYLES.items()}
-    return [mark for mark in fits if fits[mark] == max(fits.values())]
+def _fits_mark(words: pd.Series, mark: str) -> pd.Series:
+    """Whether each unformatted word is a number under this decimal mark."""
+    return words.str.fullmatch(f"(?:{_NUMBER_PATTERNS[mark]})")
+
+
+def _best_marks(words: pd.Series) -> list[str]:
+    """The decimal mark that fits the most words, or both in a tie."""
+    n_fits = {mark: _fits_mark(words, mark).sum() for mark in _NUMBER_PATTERNS}
+    most = max(n_fits.values())
+    return [mark for mark in n_fits if n_fits[mark] == most]
+
+# %% ../../nbs/api/tables/numbers.ipynb #7416b7a3
+# Judgements: enough columns to find a telling value, and room for a few stray words in a column of numbers.
+_SAMPLE_COLUMNS = 50
+_NUMBER_COLUMN_SHARE = 0.9
+
+
+def _table_mark(table: Table) -> str | None:
+    """The decimal mark that the columns of numbers settle together, or None."""
+    is_text_file = bool(table.separator)
+    if not is_text_file:
+        return None
+    sample = []
+    for _, values in table.rows.iloc[:, :_SAMPLE_COLUMNS].items():
+        if number_share(values) > _NUMBER_COLUMN_SHARE:
+            sample.extend(typical_words(values))
+    words = _unformatted(pd.Series(sample, dtype="string[pyarrow]"))
+    marks = _best_marks(words)
+    return marks[0] if len(marks) == 1 else None
+
+# %% ../../nbs/api/tables/numbers.ipynb #dd6657be
+def _suggests_point(written: pd.Series, words: pd.Series, separator: str | None) -> bool:
+    """Whether custom speaks for a decimal point. `words` are the `written` ones, unformatted."""
+    if words.str.contains(",").any():
+        return separator == "," or bool(written.str.contains("[$£]").any())
+    has_hundreds = words.str.fullmatch(r"\d{3}").any()
+    has_ungrouped_thousands = words.str.fullmatch(r"\d{4,}").any()
+    point_may_mark_thousands = has_hundreds and not has_ungrouped_thousands
+    return separator != ";" and not point_may_mark_thousands
 
 
 def _decimal_mark(table: Table, column: str, written: pd.Series, words: pd.Series) -> str:
-    marks, open_to_doubt = _marks_that_fit(words), words.str.contains("[.,]")
-    if table.decimal or len(marks) == 1 or not open_to_doubt.any():
-        return table.decimal or marks[0]
-    others = [
-        w
-        for _, values in table.rows.iloc[:, :50].items()
-        if table.separator and number_share(values) > 0.9
-        for w in typical_words(values)
-    ]
-    if len(marks := _marks_that_fit(_undressed(pd.Series(others, dtype="string[pyarrow]")))) == 1:
+    """The column's decimal mark, or an `InputError` that asks for it."""
+    if table.decimal:
+        return table.decimal
+    marks = _best_marks(words)
+    has_mark = words.str.contains("[.,]")
+    if len(marks) == 1 or not has_mark.any():
         return marks[0]
-    if words.str.contains(",").any():
-        is_settled = table.separator == "," or written.str.contains("[$£]").any()
-    else:
-        is_mixed = words.str.fullmatch(r"\d{3}").any() and not words.str.fullmatch(r"\d{4,}").any()
-        is_settled = table.separator != ";" and not is_mixed
-    if is_settled:
+    if table_mark := _table_mark(table):
+        return table_mark
+    if _suggests_point(written, words, table.separator):
         return "."
-    doubtful = pd.Series(open_to_doubt.to_numpy(bool)[distinct_values(table.rows[column])[0]])
-    raise table.error(
-        column,
-        doubtful,
-        'which could have a decimal mark or a thousands mark. Pass --decimal "." or --decimal ",".',
-    )
+    codes, _ = distinct_values(table.rows[column])
+    is_doubtful = pd.Series(has_mark.to_numpy(bool)[codes])
+    problem = 'which could have a decimal mark or a thousands mark. Pass --decimal "." or --decimal ",".'
+    raise table.error(column, is_doubtful, problem)
 
-# %% ../../nbs/api/tables/numbers.ipynb #cd37da92
-def _parsed(table: Table, column: str, written: pd.Series) -> np.ndarray:
+# %% ../../nbs/api/tables/numbers.ipynb #414c7778
+_WHOLE_OR_GROUPED = r"-?(?:\d+|[1-9]\d?\d?\.\d\d\d)"  # 950 or 1.200, but not 1.5
+_SAMPLE_WORDS = 1000  # only for speed: a column that stays in doubt is read with full care
+
+
+def _point_is_in_doubt(filled: pd.Series, decimal: str | None) -> bool:
+    """Whether the words hold a point that may not be a decimal point."""
+    if not filled.str.contains(".", regex=False).any():
+        return False
+    if decimal == ",":
+        return True
+    sample = filled.dropna()[:_SAMPLE_WORDS]
+    return bool(sample.str.fullmatch(_WHOLE_OR_GROUPED).all())
+
+
+def _as_floats(words: pd.Series) -> np.ndarray:
+    """Plain numbers as floats, with NaN where one is missing. Any other word raises `pa.ArrowInvalid`."""
+    return np.array(pa.array(words).cast(pa.float64()), float)
+
+
+def _parse_words(table: Table, column: str, written: pd.Series) -> np.ndarray:
+    """The number for each of the column's distinct words, with NaN where it is none."""
     filled = written.mask(written == "")
-    may_mark_thousands = filled.dropna()[:1000].str.fullmatch(r"-?(?:\d+|[1-9]\d?\d?\.\d\d\d)").all()
-    if not written.str.contains(".", regex=False).any() or not (table.decimal == "," or may_mark_thousands):
+    if not _point_is_in_doubt(filled, table.decimal):
         with suppress(pa.ArrowInvalid):
-            return np.array(pa.array(filled).cast(pa.float64()), float)
-    words = _undressed(written)
+            return _as_floats(filled)
+    words = _unformatted(written)
     mark = _decimal_mark(table, column, written, words)
-    words = words.where(words.str.fullmatch(f"(?:{_STYLES[mark]})"))
-    words = words.str.replace("[_,]" if mark == "." else "[_.]", "", regex=True).str.replace(
-        ",", ".", regex=False
-    )
-    return np.array(pa.array(words).cast(pa.float64()), float) / np.where(written.str.contains("%"), 100, 1)
+    words = words.where(_fits_mark(words, mark))
+    words = words.str.replace(f"[_{_THOUSANDS_MARK[mark]}]", "", regex=True)
+    words = words.str.replace(",", ".", regex=False)
+    is_percentage = written.str.contains("%")
+    return _as_floats(words) / np.where(is_percentage, 100, 1)
+
+# %% ../../nbs/api/tables/numbers.ipynb #ef330005
+def _stored_numbers(values: pd.Series) -> np.ndarray:
+    """For each of the column's distinct words, the number that it was stored as, or else NaN."""
+    _, distinct = distinct_values(values)
+    numbers = np.full(len(distinct) + 1, np.nan)  # the last is for empty cells
+    if distinct.dtype == object:
+        for place, value in enumerate(distinct):
+            if not isinstance(value, str):
+                numbers[place] = pd.to_numeric(str(value), errors="coerce")
+    return numbers
+
+
+def _distinct_numbers(table: Table, column: str, words: pd.Series) -> np.ndarray:
+    """The number for each of the column's distinct words, whether it was stored or written."""
+    stored = _stored_numbers(table.rows[column])
+    is_text = np.isnan(stored)
+    parsed = _parse_words(table, column, written=words.where(is_text, ""))
+    return np.where(is_text, parsed, stored)
+
+# %% ../../nbs/api/tables/numbers.ipynb #aa3b5c00
+_TOO_LARGE = 1e30  # a judgement: far above any sales, and still within a 32-bit float
 
 
 def read_numbers(table: Table, column: str) -> pd.Series:
-    """The column as floats with NaN for blanks, or an error that points at the first cell that is no number."""
+    """The column as floats, with NaN for blanks and with percentages as fractions.
+
+    Raises an `InputError` that points at the first cell that is no number, or whose decimal mark is in doubt.
+    """
     values = table.rows[column]
     if pd.api.types.is_numeric_dtype(values):
         numbers = values.to_numpy(float, na_value=np.nan)
-        bad = np.abs(numbers) >= 1e30
+        is_bad = np.abs(numbers) >= _TOO_LARGE
     else:
-        (codes, words), distinct = distinct_words(values), distinct_values(values)[1]
-        typed = (
-            np.array(
-                [np.nan if isinstance(v, str) else pd.to_numeric(str(v), errors="coerce") for v in distinct]
-                + [np.nan]
-            )
-            if distinct.dtype == object
-            else np.full(len(words), np.nan)
-        )
-        parsed = np.where(np.isnan(typed), _parsed(table, column, words.where(np.isnan(typed), "")), typed)
-        numbers, bad = parsed[codes], (~(np.abs(parsed) < 1e30) & (words != "").to_numpy(bool))[codes]
-    if bad.any():
-        raise table.error(
-            column, pd.Series(bad), "which is not a number like the others. Mend it, or leave the cell empty."
-        )
+        codes, words = distinct_words(values)
+        distinct = _distinct_numbers(table, column, words)
+        is_usable = np.abs(distinct) < _TOO_LARGE  # false for NaN too
+        is_filled = (words != "").to_numpy(bool)
+        numbers = distinct[codes]
+        is_bad = (is_filled & ~is_usable)[codes]
+    if is_bad.any():
+        problem = "which is not a number like the others. Mend it, or leave the cell empty."
+        raise table.error(column, pd.Series(is_bad), problem)
     return pd.Series(numbers, index=values.index)

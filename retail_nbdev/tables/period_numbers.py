@@ -14,85 +14,144 @@ from .date_formats import month_number
 from .header_words import DAY, MONTH, WEEK, YEAR, says, says_only
 from .table import Table
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #039de314
+# %% ../../nbs/api/tables/period_numbers.ipynb #80e91077
+def _first_named(names: list[str], words: str) -> str | None:
+    """The first name that is one of the words, or None."""
+    return next((name for name in names if says_only(name, words)), None)
+
+
 def split_date(names: list[str]) -> list[str]:
-    """The columns that make up a date, from the year down; none if they do not."""
-    year, month, week, day = (
-        [name for name in names if says_only(name, words)][:1] for words in (YEAR, MONTH, WEEK, DAY)
-    )
-    parts = month + day if month and day else week or month
-    return year + parts if year and parts else []
+    """The names of the columns that make up a date, from the year down. Empty if they make none."""
+    year = _first_named(names, YEAR)
+    month = _first_named(names, MONTH)
+    week = _first_named(names, WEEK)
+    day = _first_named(names, DAY)
+    if year and month and day:
+        return [year, month, day]
+    if year and week:
+        return [year, week]
+    if year and month:
+        return [year, month]
+    return []
+
+# %% ../../nbs/api/tables/period_numbers.ipynb #20dc5a07
+_PREFIX_LETTERS = "WwKkMm "  # as in W10, KW 10 and M3
 
 
-def _part(values: pd.Series) -> pd.Series:
+def _part_digits(word: str) -> str:
+    """One part of a date, with a number for a month's name and with no prefix."""
+    if word.isdecimal():
+        return word
+    if month := month_number(word):
+        return str(month)
+    return word.lstrip(_PREFIX_LETTERS)
+
+
+def _column_digits(values: pd.Series) -> np.ndarray:
+    """That part for each cell of a column, as an array of strings."""
     codes, words = distinct_words(values)
-    plain = [
-        str(month_number(word) or word).lstrip("WwKkMm ") if not word.isdecimal() else word for word in words
-    ]
-    return pd.Series(np.array(plain, object)[codes], values.index)
+    digits = [_part_digits(word) for word in words]
+    return np.array(digits, object)[codes]
 
-
+# %% ../../nbs/api/tables/period_numbers.ipynb #a447269f
 def join_date(table: Table, parts: list[str], name: str) -> Table:
-    """The table with one column in place of those."""
+    """The table with one column of text, `name`, in place of the columns `parts`, and a note on that.
+
+    `parts` are the year, the month or the week, and perhaps the day. A row with no month or week has no date.
+    """
     if len(parts) > 3 or not says(parts[0], YEAR):
         raise InputError(
             f"{table.name}: {quoted(parts)} do not make a date. Give --time the year and then the month or the week."
         )
-    word, second, *day = (_part(table.rows[part]).to_numpy() for part in parts)
-    word = (
-        word
-        + ("-W" if says(parts[1], WEEK) else "-")
-        + second
-        + ("-" + day[0] if day else "" if says(parts[1], WEEK) else "-01")
-    )
-    is_empty = is_blank(table.rows[parts[1]]).to_numpy()
-    rows = table.rows.drop(columns=parts).assign(**{name: np.where(is_empty, "", word)})
+    year, month_or_week, *day = [_column_digits(table.rows[part]) for part in parts]
+    is_weekly = says(parts[1], WEEK)
+    joint = "-W" if is_weekly else "-"
+    dates = year + joint + month_or_week
+    if day:
+        dates = dates + "-" + day[0]
+    elif not is_weekly:
+        dates = dates + "-01"
+    is_undated = is_blank(table.rows[parts[1]]).to_numpy()
+    dates = np.where(is_undated, "", dates)
+    rows = table.rows.drop(columns=parts).assign(**{name: dates})
     return table.having(rows, f"The dates were put together from {quoted(parts)}.")
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #a2e03647
+# %% ../../nbs/api/tables/period_numbers.ipynb #e0471d4a
+_LABEL = r"[^\W\d]*[ _.-]*"  # any letters, and then any spaces or marks
+_NUMBERED_PERIOD = _LABEL + r"\d{1,4}"
+_NUMBERED_SHARE = 0.9  # a judgement: it leaves room for a few stray cells, such as a total
+
+
+def _starts_with_month(word: str) -> bool:
+    """Whether the first three letters are short for a month."""
+    return word[0].isalpha() and month_number(word[:3]) is not None
+
+
 def is_numbered(values: pd.Series) -> bool:
+    """Whether the column holds numbers of periods, such as 12 or W12, and no months' names."""
     words = pd.Series(typical_words(values), dtype=object)
-    return (
-        len(words) > 0
-        and words.str.fullmatch(r"[^\W\d]*[ _.-]*\d{1,4}").mean() > 0.9
-        and not any(month_number(w[:3]) for w in words if w[0].isalpha())
-    )
+    if words.empty:
+        return False
+    share_numbered = words.str.fullmatch(_NUMBERED_PERIOD).mean()
+    return share_numbered > _NUMBERED_SHARE and not any(_starts_with_month(word) for word in words)
+
+# %% ../../nbs/api/tables/period_numbers.ipynb #57c84d20
+_NUMBER_AFTER_LABEL = r"^\D*(\d{1,4})$"
+
+
+def _period_numbers(table: Table, time: str) -> np.ndarray:
+    """The number of each row's period, with NaN for blanks. Any other cell is an `InputError`."""
+    codes, words = distinct_words(table.rows[time])
+    digits = words.str.extract(_NUMBER_AFTER_LABEL)[0]
+    numbers = pd.to_numeric(digits).to_numpy(float, na_value=np.nan)
+    is_unread = np.isnan(numbers) & (words != "").to_numpy(bool)
+    is_bad = is_unread[codes]
+    if is_bad.any():
+        raise table.error(time, pd.Series(is_bad), "which is not a numbered period like the others. Mend it.")
+    return numbers[codes]
+
+# %% ../../nbs/api/tables/period_numbers.ipynb #585f808b
+_DEFAULT_START = "2001-01-01"  # a Monday, so it starts a week as well as a month
+_WORDS_BY_FREQ = {"D": DAY, "W": WEEK, "M": MONTH}
+
+
+def _named_freq(column: str) -> str | None:
+    """The frequency that a column's name speaks of, or None."""
+    for freq, words in _WORDS_BY_FREQ.items():
+        if says(column, words):
+            return freq
+    return None
 
 
 def numbered_calendar(table: Table, time: str, freq: str | None, start: str | None) -> Calendar:
-    """The calendar of a column of numbered periods; `numbered_from` is the first of them."""
-    own = next((f for f, words in zip("DWM", (DAY, WEEK, MONTH)) if says(time, words)), freq)
-    if own is None:
+    """The calendar of the numbered periods in the column `time`. Its `numbered_from` is the lowest number.
+
+    The column's name says how long a period is, or else `freq` does. `start` is the first period's date.
+    """
+    own_freq = _named_freq(time) or freq
+    if own_freq is None:
         raise InputError(
             f'{table.name}: the periods in "{time}" are numbered. Say what they are with --freq D, W or M.'
         )
-    if freq not in (None, own) and not start:
+    needs_summing = freq is not None and freq != own_freq
+    if needs_summing and not start:
         raise InputError(
-            f"{table.name}: numbered {UNITS[own]}s cannot be summed without their dates. Pass --start."
+            f"{table.name}: numbered {UNITS[own_freq]}s cannot be summed without their dates. Pass --start."
         )
     try:
-        first = pd.to_datetime(start or "2001-01-01", format="%Y-%m-%d")
+        first_day = pd.to_datetime(start or _DEFAULT_START, format="%Y-%m-%d")
     except ValueError:
         raise InputError(f'--start "{start}" is not a date. Write it like 2024-01-31.') from None
-    return Calendar(
-        first, own, own == "M" and first.is_month_end, numbered_from=int(np.nanmin(_numbers(table, time)))
-    )
+    month_end = own_freq == "M" and first_day.is_month_end
+    first_number = int(np.nanmin(_period_numbers(table, time)))
+    return Calendar(first_day, own_freq, month_end=month_end, numbered_from=first_number)
 
-
-def _numbers(table: Table, time: str) -> np.ndarray:
-    codes, words = distinct_words(table.rows[time])
-    numbers = pd.to_numeric(words.str.extract(r"^\D*(\d{1,4})$")[0]).to_numpy(float, na_value=np.nan)
-    if (bad := (np.isnan(numbers) & (words != "").to_numpy(bool))[codes]).any():
-        raise table.error(time, pd.Series(bad), "which is not a numbered period like the others. Mend it.")
-    return numbers[codes]
-
-
+# %% ../../nbs/api/tables/period_numbers.ipynb #0e59175a
 def numbered_dates(table: Table, time: str, calendar: Calendar) -> pd.Series:
-    position = (
-        np.nan_to_num(_numbers(table, time) - (calendar.numbered_from or 0), nan=-1).clip(-1).astype(int)
-    )
-    return (
-        pd.Series(calendar.dates(position.max() + 2)[position], table.rows.index)
-        .where(position >= 0)
-        .astype("M8[s]")
-    )
+    """The date of each row's numbered period. It is NaT for a blank, and before the calendar's start."""
+    first_number = calendar.numbered_from or 0
+    positions = _period_numbers(table, time) - first_number
+    positions = np.nan_to_num(positions, nan=-1).clip(min=-1).astype(int)  # -1 stands for no date
+    calendar_dates = calendar.dates(positions.max() + 2)  # one to spare, so that -1 is always an index
+    dates = pd.Series(calendar_dates[positions], index=table.rows.index)
+    return dates.where(positions >= 0).astype("M8[s]")

@@ -11,48 +11,62 @@ import pandas as pd
 
 from ..runtime.messages import InputError, count, quoted
 
-# %% ../../nbs/api/tables/table.ipynb #01cdf5f2
+# %% ../../nbs/api/tables/table.ipynb #34fb559a
+_SHOWN_CHARACTERS = 60
+_SHOWN_ROWS = 5
+_SHOWN_COLUMNS = 20
+
+
+def _shown_cell(value: object) -> str:
+    """The start of a cell's text, on one line."""
+    one_line = " ".join(str(value).split())
+    return one_line[:_SHOWN_CHARACTERS]
+
+
+def _left_out_note(row_numbers: pd.Index, why: str) -> str:
+    """A note that counts the rows, and names the first few."""
+    shown = ", ".join(str(number) for number in row_numbers[:_SHOWN_ROWS])
+    if len(row_numbers) > _SHOWN_ROWS:
+        shown += ", ..."
+    return f"Left out {count(len(row_numbers), 'row')} {why} (row {shown})."
+
+# %% ../../nbs/api/tables/table.ipynb #9b333c8c
 @dataclass(frozen=True, eq=False)
 class Table:
-    """Rows as they were read. `decimal` is the decimal mark, where the user gave it."""
+    """Rows as they were read, with the name of their source and the notes for the user so far."""
 
     name: str
     rows: pd.DataFrame
     notes: tuple[str, ...] = ()
-    separator: str | None = None
-    decimal: str | None = None
+    separator: str | None = None  # between the cells, if the source is a file of text
+    decimal: str | None = None  # the decimal mark, where the user gave it
 
     def column(self, wanted: str, flag: str) -> str:
-        """The column that the user means by `wanted`, whatever its case."""
+        """The column that the user means by `wanted`, whatever its case, or an error that names `flag`."""
         names = list(self.rows)
-        matches = (
-            [wanted] if wanted in names else [n for n in names if n.casefold() == wanted.strip().casefold()]
-        )
+        if wanted in names:
+            return wanted
+        matches = [name for name in names if name.casefold() == wanted.strip().casefold()]
         if len(matches) != 1:
-            raise InputError(
-                f'{self.name}: there is no column "{wanted}". Give {flag} one of {quoted(names, 20)}.'
-            )
+            choices = quoted(names, _SHOWN_COLUMNS)
+            raise InputError(f'{self.name}: there is no column "{wanted}". Give {flag} one of {choices}.')
         return matches[0]
 
     def error(self, column: str, bad: pd.Series, problem: str) -> InputError:
-        """An error about the first cell of `column` where `bad` holds."""
+        """An error, for the caller to raise, about the first cell of `column` where `bad` holds."""
         place = int(bad.to_numpy().argmax())
-        cell = " ".join(str(self.rows[column].iloc[place]).split())[:60]
-        return InputError(
-            f'{self.name}: column "{column}" holds "{cell}" in row {self.rows.index[place]}, {problem}'
-        )
+        cell = _shown_cell(self.rows[column].iloc[place])
+        row_number = self.rows.index[place]
+        return InputError(f'{self.name}: column "{column}" holds "{cell}" in row {row_number}, {problem}')
 
     def having(self, rows: pd.DataFrame, *notes: str) -> Self:
         """The same source with other rows, and more notes."""
         return replace(self, rows=rows, notes=(*self.notes, *notes))
 
     def without(self, unwanted: pd.Series, why: str) -> Self:
-        """The table less some rows, which a note counts and names."""
+        """The table less the rows where `unwanted` holds, which a note counts and names."""
         if not unwanted.any():
             return self
-        numbers = self.rows.index[unwanted.to_numpy(bool)].unique()
-        named = ", ".join(map(str, numbers[:5])) + ", ..." * (len(numbers) > 5)
-        return self.having(
-            self.rows.loc[~unwanted.to_numpy(bool)],
-            f"Left out {count(len(numbers), 'row')} {why} (row {named}).",
-        )
+        is_unwanted = unwanted.to_numpy(bool)
+        row_numbers = self.rows.index[is_unwanted].unique()
+        return self.having(self.rows.loc[~is_unwanted], _left_out_note(row_numbers, why))

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['sheet_cells']
 
-# %% ../../nbs/api/tables/workbooks.ipynb #f165e3fb
+# %% ../../nbs/api/tables/workbooks.ipynb #568bd988
 import io
 import re
 import zipfile
 from datetime import date, time, timedelta
-from typing import Any
+from typing import IO, Any
 
 import pandas as pd
 
@@ -18,79 +18,132 @@ from .archives import ZIP
 from .cell_values import typical_words
 from .dates import date_share
 
-# %% ../../nbs/api/tables/workbooks.ipynb #316a35d2
+# %% ../../nbs/api/tables/workbooks.ipynb #186ffd90
+_FILLED_CELL = re.compile(
+    rb"""
+    c[ ]r="([A-Z]+)(\d+)"  # the column's letters and the row's number, in <c r="AB12"
+    [^>/]*                 # other attributes, but not the / that ends an empty cell
+    ><                     # the start of its content
+    """,
+    re.VERBOSE,
+)
+_PIECE_BYTES = 2**24  # of XML, held at a time
+
+
+def _column_number(letters: bytes) -> int:
+    """The number of a spreadsheet's column: A is 1, Z is 26, and AA is 27."""
+    number = 0
+    for letter in letters:
+        digit = letter - ord("A") + 1
+        number = 26 * number + digit
+    return number
+
+
+def _far_corner(sheet_xml: IO[bytes]) -> tuple[int, int]:
+    """The numbers of the last row and the last column that hold a value."""
+    height = 0
+    width = 0
+    while piece := sheet_xml.read(_PIECE_BYTES):
+        addresses = _FILLED_CELL.findall(piece)
+        for _, row in addresses:
+            height = max(height, int(row))
+        columns = {letters for letters, _ in addresses}
+        for letters in columns:
+            width = max(width, _column_number(letters))
+    return height, width
+
+# %% ../../nbs/api/tables/workbooks.ipynb #6b3267bb
+_CELL_COST = 10
+
+
 def _check_corners(data: bytes, name: str, limits: Limits) -> None:
+    """Raise an `InputError` if a sheet of an xlsx file would be too large to hold."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        for member in [member for member in archive.namelist() if member.startswith("xl/worksheets/")]:
-            height = width = 0
-            with archive.open(member) as stream:
-                while piece := stream.read(2**24):
-                    found = re.findall(rb'c r="([A-Z]+)(\d+)"[^>/]*><', piece)
-                    widths = (
-                        sum((letter - 64) * 26**k for k, letter in enumerate(c[::-1]))
-                        for c in {c for c, _ in found}
-                    )
-                    height = max([height, *(int(row) for _, row in found)])
-                    width = max([width, *widths])
-            limits.check(
-                "cells",
-                10 * height * width,
-                f"{name} has a sheet of {height:,} by {width:,}",
-                "Clear its stray cells",
-            )
+        sheets = [member for member in archive.namelist() if member.startswith("xl/worksheets/")]
+        for sheet in sheets:
+            with archive.open(sheet) as sheet_xml:
+                height, width = _far_corner(sheet_xml)
+            problem = f"{name} has a sheet of {height:,} by {width:,}"
+            limits.check("cells", _CELL_COST * height * width, problem, "Clear its stray cells")
 
-
+# %% ../../nbs/api/tables/workbooks.ipynb #a74d37cc
 def _cell(value: Any) -> Any:
+    """A cell's value as a float or as text."""
     if isinstance(value, date | time | timedelta | bool):
         return str(value)
     return float(value) if isinstance(value, int) else value
 
 
-def _sheets(data: bytes, name: str, limits: Limits) -> dict[str, pd.DataFrame]:
+def _as_frame(rows: list[list[Any]]) -> pd.DataFrame:
+    """A sheet's cells, with the rows numbered from 1."""
+    cells = [list(map(_cell, row)) for row in rows]
+    return pd.DataFrame(cells, index=range(1, len(rows) + 1), dtype=object)
+
+
+def _read_sheets(data: bytes, name: str, limits: Limits) -> dict[str, pd.DataFrame]:
+    """The cells of each sheet that is not empty, by its title."""
     from python_calamine import CalamineWorkbook
 
+    rows_by_title = {}
     try:
         if data.startswith(ZIP):
             _check_corners(data, name, limits)
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
-        rows = {
-            sheet: book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-            for sheet in book.sheet_names
-        }
+        for title in book.sheet_names:
+            rows_by_title[title] = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
     except (InputError, KeyboardInterrupt):
         raise
     except BaseException as error:  # a panic in calamine is no Exception
         raise InputError(
             f"{name} is a damaged or locked workbook ({error}). Save the sheet again as CSV."
         ) from None
-    return {
-        sheet: pd.DataFrame([list(map(_cell, row)) for row in cells], range(1, len(cells) + 1), dtype=object)
-        for sheet, cells in rows.items()
-        if cells
-    }
+    return {title: _as_frame(rows) for title, rows in rows_by_title.items() if rows}
 
-# %% ../../nbs/api/tables/workbooks.ipynb #e0ae816f
+# %% ../../nbs/api/tables/workbooks.ipynb #67d363b7
+# Judgements: a table's dates are near its left or its top, and a date or two may be just a report's heading.
+_LEFT_COLUMNS = 30
+_TOP_ROWS = 10
+_FEWEST_WORDS = 3
+
+
+def _is_mostly_dates(line: pd.Series) -> bool:
+    """Whether a row or a column has several filled cells, most of them dates."""
+    words = typical_words(line)
+    return len(words) >= _FEWEST_WORDS and date_share(words) > 0.5
+
+
 def _has_dates(cells: pd.DataFrame) -> bool:
-    lines = [
-        *(column for _, column in cells.iloc[:, :30].items()),
-        *(row for _, row in cells[:10].iterrows()),
-    ]
-    return any(len(words := typical_words(line)) > 2 and date_share(words) > 0.5 for line in lines)
+    """Whether one of a sheet's first columns or rows is mostly dates."""
+    columns = [column for _, column in cells.iloc[:, :_LEFT_COLUMNS].items()]
+    rows = [row for _, row in cells.iloc[:_TOP_ROWS].iterrows()]
+    return any(_is_mostly_dates(line) for line in columns + rows)
 
 
+def _candidate_titles(sheets: dict[str, pd.DataFrame], wanted: str | None) -> list[str]:
+    """The titles of the sheets that the user may mean."""
+    if wanted is not None:
+        return [title for title in sheets if title.strip().casefold() == wanted.strip().casefold()]
+    if len(sheets) == 1:
+        return list(sheets)
+    return [title for title, cells in sheets.items() if _has_dates(cells)]
+
+# %% ../../nbs/api/tables/workbooks.ipynb #ae09df38
 def sheet_cells(data: bytes, name: str, sheet: str | None, limits: Limits) -> tuple[pd.DataFrame, list[str]]:
-    """The cells of one sheet, and a note on which it was."""
-    sheets = _sheets(data, name, limits)
-    if sheet is not None:
-        chosen = [title for title in sheets if title.strip().casefold() == sheet.strip().casefold()]
-    else:
-        chosen = list(sheets) if len(sheets) < 2 else [title for title in sheets if _has_dates(sheets[title])]
+    """The cells of one sheet, with rows numbered from 1, and a note on which it was if there are several.
+
+    `sheet` is its title, in any case, or None for the only sheet or the only one with dates.
+    """
+    sheets = _read_sheets(data, name, limits)
     if not sheets:
         raise InputError(f"{name} is empty. It needs a header, and a row for each product and date.")
-    if len(chosen) != 1:
+    titles = list(sheets)
+    candidates = _candidate_titles(sheets, wanted=sheet)
+    if len(candidates) != 1:
         raise InputError(
-            f'{name} has the sheets {quoted(sheets)}. Choose one with --sheet, or write "{name}#{next(iter(sheets))}".'
+            f'{name} has the sheets {quoted(titles)}. Choose one with --sheet, or write "{name}#{titles[0]}".'
         )
-    return sheets[chosen[0]], [
-        f'Read the sheet "{chosen[0]}" of {quoted(sheets)}; --sheet chooses another.'
-    ] * (len(sheets) > 1)
+    [chosen] = candidates
+    notes = []
+    if len(titles) > 1:
+        notes.append(f'Read the sheet "{chosen}" of {quoted(titles)}; --sheet chooses another.')
+    return sheets[chosen], notes
