@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['TIME_OF_DAY', 'month_number', 'readings', 'serial_day']
 
-# %% ../../nbs/api/tables/date_formats.ipynb #860676f5
+# %% ../../nbs/api/tables/date_formats.ipynb #e88a2bc7
 import re
 from contextlib import suppress
 from datetime import date, timedelta
 from functools import cache
 from itertools import product
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 # %% ../../nbs/api/tables/date_formats.ipynb #b11267cb
 _BEFORE_CLOCK = r"(?:[Tt_]|[ ,]+(?:at )?)"  # "T", "_", " " or ", at "
@@ -17,10 +17,11 @@ _CLOCK = r"\d{1,2}(?::\d\d|\.\d\d\.\d\d)"  # 9:30 or 09.30.00
 _COMPACT_CLOCK = r"T\d{4,6}"  # T0930 or T093000
 TIME_OF_DAY = f"{_BEFORE_CLOCK}{_CLOCK}.*$|{_COMPACT_CLOCK}.*$"
 
-# %% ../../nbs/api/tables/date_formats.ipynb #e0e64c61
+# %% ../../nbs/api/tables/date_formats.ipynb #db617724
 _LANGUAGES = "tr ru pl da nb sv nl pt it es fr de en".split()
-_WIDTHS = ("wide", "abbreviated")
-_CONTEXTS = ("format", "stand-alone")  # some languages inflect a month's name inside a date
+_WIDTHS: list[Literal["wide", "abbreviated"]] = ["wide", "abbreviated"]
+# Some languages inflect the name of a month inside a date.
+_CONTEXTS: list[Literal["format", "stand-alone"]] = ["format", "stand-alone"]
 
 
 @cache
