@@ -3,9 +3,9 @@
 # %% auto #0
 __all__ = ['COUNTED', 'find_time', 'find_target', 'combine', 'find_ids']
 
-# %% ../../nbs/api/reading/column_roles.ipynb #045e76f3
+# %% ../../nbs/api/reading/column_roles.ipynb #7867ed89
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -19,8 +19,9 @@ from ..tables.header_words import CODE, ID, MEASURE, RECORD, TARGET, TIME, YEAR,
 from ..tables.numbers import is_yes_or_no, number_share
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/column_roles.ipynb #5219734d
+# %% ../../nbs/api/reading/column_roles.ipynb #375aa502
 def _the_one(table: Table, found: list[str], role: str, flag: str) -> str:
+    """The only column that was found, or an error that asks for the flag."""
     if not found:
         raise InputError(
             f"{table.name}: no column looks like the {role}. Give {flag} one of {quoted(table.rows, 20)}."
@@ -31,111 +32,207 @@ def _the_one(table: Table, found: list[str], role: str, flag: str) -> str:
 
 
 def find_time(table: Table, taken: Sequence[str] = ()) -> str:
-    """The column of dates."""
+    """The name of the column of dates, among those that are not `taken`.
+
+    Dates under the name `ds` or `date` come first, then dates under another word for time, then any dates.
+    If no column holds dates, the name alone decides, since the periods may be numbered.
+    """
     free = [column for column in table.rows if column not in taken]
     dated = [column for column in free if looks_like_dates(table.rows[column])]
-    plain = [column for column in dated if column.lower() in ("ds", "date")]
+    standard = [column for column in dated if column.lower() in ("ds", "date")]
     named = [column for column in dated or free if says(column, TIME)]
-    return _the_one(table, plain or named or dated, "date", "--time")
+    return _the_one(table, standard or named or dated, role="date", flag="--time")
+
+# %% ../../nbs/api/reading/column_roles.ipynb #e4e1cbcd
+# Both are judgements. They keep short or flat sales that happen never to fall from passing for a counter.
+_TOO_SHORT_FOR_A_COUNTER = 10  # cells
+_MAX_CELLS_PER_COUNT = 5  # cells for each distinct value
 
 
-def _counts_up(values: pd.Series) -> bool:
+def _is_counter(values: pd.Series) -> bool:
     """Whether the column numbers the rows or the receipts."""
     words = typical_words(values)
-    numbers = np.array([float(word) for word in words if word.isdecimal()])
-    return (
-        len(numbers) == len(words) > 10
-        and bool((np.diff(numbers) >= 0).all())
-        and len(set(words)) > len(words) / 5
-    )
+    if len(words) <= _TOO_SHORT_FOR_A_COUNTER or not all(word.isdecimal() for word in words):
+        return False
+    numbers = [float(word) for word in words]
+    never_falls = bool((np.diff(numbers) >= 0).all())
+    has_many_values = len(set(words)) > len(words) / _MAX_CELLS_PER_COUNT
+    return never_falls and has_many_values
 
-
-COUNTED = "rows"
+# %% ../../nbs/api/reading/column_roles.ipynb #9b1d6656
+def _without_time_of_day(texts: pd.Series) -> pd.Series:
+    """Each text up to a time such as 9:30."""
+    return texts.str.replace(r" ?\d?\d:\d\d.*", "", regex=True)
 
 
 def _repeats_in_a_day(table: Table, time: str, counters: Sequence[str]) -> bool:
-    if not table.rows[time].astype(str).str[:10].duplicated().any():
+    """Whether two rows are equal but for their counters, their receipt and their time of day."""
+    date_length = len("YYYY-MM-DD")
+    a_day_repeats = table.rows[time].astype(str).str[:date_length].duplicated().any()
+    if not a_day_repeats:
         return False
-    rows = table.rows.drop(columns=[c for c in table.rows if says(c, RECORD) or c in counters]).astype(str)
-    return bool(rows.apply(lambda v: v.str.replace(r" ?\d?\d:\d\d.*", "", regex=True)).duplicated().any())
+    of_the_receipt = [column for column in table.rows if says(column, RECORD) or column in counters]
+    texts = table.rows.drop(columns=of_the_receipt).astype(str)
+    return bool(texts.apply(_without_time_of_day).duplicated().any())
+
+# %% ../../nbs/api/reading/column_roles.ipynb #f30fed85
+COUNTED = "rows"  # the target of a table with no quantity, where each row is one sale
+
+
+def _could_be_target(name: str, values: pd.Series) -> bool:
+    """Whether the column is no price, code or flag."""
+    if says(name, f"{MEASURE} {CODE}") or is_yes_or_no(values):
+        return False
+    is_sold_out = says(name, "sold") and says(name, "out")
+    return not is_sold_out
+
+
+def _mostly_numbers(table: Table, columns: list[str]) -> list[str]:
+    """Those of the columns in which over half of the filled cells are numbers."""
+    return [column for column in columns if number_share(table.rows[column]) > 0.5]
 
 
 def find_target(table: Table, taken: Sequence[str], time: str) -> str:
-    """The column `y`, one named like sales, or the only one with numbers. Till lines with none are `COUNTED`."""
+    """The name of the column to forecast, among those that are not `taken`.
+
+    It is `y`, one named like sales, or the only one with numbers. Till lines with none are `COUNTED`.
+    """
     free = [column for column in table.rows if column not in taken]
     if "y" in free:
         return "y"
-    free = [c for c in free if not says(c, f"{MEASURE} {CODE}") and not is_yes_or_no(table.rows[c])]
-    free = [column for column in free if not (says(column, "sold") and says(column, "out"))]
-    named = [column for column in free if says(column, TARGET)]
-    numeric = [column for column in named or free if number_share(table.rows[column]) > 0.5]
+    candidates = [column for column in free if _could_be_target(column, table.rows[column])]
+    named = [column for column in candidates if says(column, TARGET)]
     if named:
-        return _the_one(table, numeric or named, "sales", "--target")
-    numeric = [column for column in numeric if not says(column, f"{ID} {RECORD} {TIME} {YEAR}")]
-    if all(_counts_up(table.rows[c]) for c in numeric) and _repeats_in_a_day(table, time, numeric):
+        return _the_one(table, _mostly_numbers(table, named) or named, role="sales", flag="--target")
+
+    numeric = _mostly_numbers(table, candidates)
+    quantities = [column for column in numeric if not says(column, f"{ID} {RECORD} {TIME} {YEAR}")]
+    only_counters = all(_is_counter(table.rows[column]) for column in quantities)
+    if only_counters and _repeats_in_a_day(table, time, counters=quantities):
         return COUNTED
-    return _the_one(table, numeric, "sales", "--target")
+    return _the_one(table, quantities, role="sales", flag="--target")
 
-# %% ../../nbs/api/reading/column_roles.ipynb #35b70544
+# %% ../../nbs/api/reading/column_roles.ipynb #e5ee57b9
+# Past this many possible codes for each row, the codes are renumbered. A judgement: renumbering takes time,
+# and the table of used codes takes memory.
+_MAX_CODES_PER_ROW = 4
+
+
 def combine(codes: Sequence[Array], length: int) -> Array:
-    """One code for each distinct combination of the columns' codes."""
-    joint, size = np.zeros(length, np.int64), 1
+    """One code for each distinct combination of the columns' codes.
+
+    Each array of `codes` has `length` rows, with -1 for a blank. The result counts from 0 and skips no number.
+    """
+    joint = np.zeros(length, np.int64)
+    n_possible = 1
     for column in codes:
-        joint *= (options := int(column.max()) + 2)
+        base = int(column.max()) + 2  # the codes from -1 to the largest
+        joint *= base
         joint += column
-        joint += 1
-        size *= options
-        if size > 4 * length:
+        joint += 1  # so that a blank is the digit 0
+        n_possible *= base
+        if n_possible > _MAX_CODES_PER_ROW * length:
             joint, distinct = pd.factorize(joint)
-            size = len(distinct)
-    used = np.zeros(size, bool)
+            n_possible = len(distinct)
+    used = np.zeros(n_possible, bool)
     used[joint] = True
-    return (used.cumsum(dtype=np.int32) - 1)[joint]
+    renumbered = used.cumsum(dtype=np.int32) - 1
+    return renumbered[joint]
 
-
-def _distinct(codes: dict[str, Array], columns: Sequence[str], *more: Array) -> int:
-    """How many distinct rows those columns have."""
-    chosen = [*(codes[column] for column in columns), *more]
-    return int(combine(chosen, len(chosen[0])).max()) + 1 if chosen else 1
+# %% ../../nbs/api/reading/column_roles.ipynb #d16a001b
+def _count_distinct(codes: dict[str, Array], columns: Sequence[str], day: Array | None = None) -> int:
+    """How many distinct rows those columns have, together with the day if it is given."""
+    chosen = [codes[column] for column in columns]
+    if day is not None:
+        chosen.append(day)
+    if not chosen:
+        return 1
+    return int(combine(chosen, len(chosen[0])).max()) + 1
 
 
 def _without_implied(codes: dict[str, Array], columns: list[str]) -> list[str]:
-    """Drop each column that the others imply, as an item implies its aisle; the coarsest go first."""
-    kept, series = list(columns), _distinct(codes, columns)
-    for column in sorted(columns, key=lambda column: (codes[column].max(), -columns.index(column))):
+    """The columns less each that the others imply. The coarsest go first, and of equals the rightmost."""
+    n_series = _count_distinct(codes, columns)
+    coarsest_first = sorted(columns, key=lambda column: (codes[column].max(), -columns.index(column)))
+    kept = list(columns)
+    for column in coarsest_first:
         others = [other for other in kept if other != column]
-        if others and _distinct(codes, others) == series:
+        if others and _count_distinct(codes, others) == n_series:
             kept = others
     return kept
 
-# %% ../../nbs/api/reading/column_roles.ipynb #0bf1132c
+# %% ../../nbs/api/reading/column_roles.ipynb #da276b72
+def _could_be_id(name: str, values: pd.Series) -> bool:
+    """Whether neither the column's name nor its content gives it another meaning."""
+    if says(name, f"{RECORD} {MEASURE} {TIME} hour minute") or is_amount(name):
+        return False
+    words = typical_words(values)
+    is_time_of_day = bool(words and re.match(r"\d?\d:\d\d", words[0]))
+    if is_time_of_day:
+        return False
+    return says(name, ID) or not looks_like_dates(values)
+
+# %% ../../nbs/api/reading/column_roles.ipynb #cb4266b9
+# Judgements. An id has about as many values as a day has rows, and a measurement has many more.
+_MAX_VALUES_PER_DAILY_ROW = 2
+_MAX_NUMERIC_CANDIDATES = 8  # every pair of them is tried, which takes time
+
+
+def _further_ids(
+    rows: pd.DataFrame, codes: dict[str, Array], day: Array, named: list[str], others: list[str]
+) -> tuple[list[str], list[str]]:
+    """The text columns and the numeric columns, of `others`, that tell more rows apart than `named` alone."""
+    told_apart = _count_distinct(codes, named, day)
+    rows_per_day = len(rows) / (day.max() + 1)
+    text, numeric = [], []
+    for column in others:
+        if _count_distinct(codes, [*named, column], day) <= told_apart:
+            continue
+        if number_share(rows[column]) < 0.5:
+            text.append(column)
+        elif codes[column].max() < rows_per_day * _MAX_VALUES_PER_DAILY_ROW:
+            numeric.append(column)
+    return text, numeric
+
+
+def _additions(text: list[str], numeric: list[str]) -> Iterator[list[str]]:
+    """The columns to try beside the named ids: the text alone, then with one numeric column, then with two."""
+    for size in (0, 1, 2):
+        for chosen in combinations(numeric[:_MAX_NUMERIC_CANDIDATES], size):
+            yield [*text, *chosen]
+
+# %% ../../nbs/api/reading/column_roles.ipynb #bb9c3c18
+_MIN_ROWS_PER_ID = 1.5  # a judgement: a column whose values repeat less than this names rows, not series
+
+
 def find_ids(table: Table, days: pd.Series, taken: Sequence[str]) -> list[str]:
-    """The columns that name a series."""
-    rows, day = table.rows, pd.factorize(days)[0]
+    """The columns that name a series, among those that are not `taken`; none if the table is one series.
+
+    `days` has the day of each row.
+    """
+    rows = table.rows
     if "unique_id" in rows:
         return ["unique_id"]
-    free = [
-        c
-        for c in rows
-        if c not in taken and not says(c, f"{RECORD} {MEASURE} {TIME} hour minute") and not is_amount(c)
-    ]
-    free = [c for c in free if not any(re.match(r"\d?\d:\d\d", word) for word in typical_words(rows[c])[:1])]
-    free = [c for c in free if says(c, ID) or not looks_like_dates(rows[c])]
-    codes = {column: distinct_values(rows[column])[0] for column in free}
-    repeats = [column for column in free if codes[column].max() < len(rows) / 1.5]
-    named = [column for column in repeats if says(column, ID)]
-    if _distinct(codes, named, day) == len(rows):
+    day = pd.factorize(days)[0]
+    candidates = [column for column in rows if column not in taken and _could_be_id(column, rows[column])]
+    codes = {column: distinct_values(rows[column])[0] for column in candidates}
+    repeating = [column for column in candidates if codes[column].max() < len(rows) / _MIN_ROWS_PER_ID]
+
+    named = [column for column in repeating if says(column, ID)]
+    if _count_distinct(codes, named, day) == len(rows):
         return _without_implied(codes, named)
-    others = [
-        c
-        for c in repeats
-        if c not in named and _distinct(codes, [*named, c], day) > _distinct(codes, named, day)
-    ]
-    text = [column for column in others if number_share(rows[column]) < 0.5]
-    numbered = [c for c in others if c not in text and codes[c].max() < len(rows) / (day.max() + 1) * 2]
-    for extra in [text, *([*text, *some] for size in (1, 2) for some in combinations(numbered[:8], size))]:
-        if _distinct(codes, [*named, *extra], day) == len(rows):
-            return _without_implied(codes, [column for column in free if column in (*named, *extra)])
-    if not named and len(text := _without_implied(codes, text)) > 1:
-        raise InputError(f"{table.name}: a series could be named by any of {quoted(text)}. Choose with --id.")
-    return _without_implied(codes, named) or text
+
+    others = [column for column in repeating if column not in named]
+    text, numeric = _further_ids(rows, codes, day, named, others)
+    for added in _additions(text, numeric):
+        ids = [column for column in candidates if column in named or column in added]
+        if _count_distinct(codes, ids, day) == len(rows):
+            return _without_implied(codes, ids)
+
+    # Dates repeat whatever the ids, so the rows are order lines.
+    if named:
+        return _without_implied(codes, named)
+    ids = _without_implied(codes, text)
+    if len(ids) > 1:
+        raise InputError(f"{table.name}: a series could be named by any of {quoted(ids)}. Choose with --id.")
+    return ids

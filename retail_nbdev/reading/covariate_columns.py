@@ -18,108 +18,189 @@ from ..tables.header_words import is_amount
 from ..tables.numbers import number_share, read_numbers
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #9b5978ba
+# %% ../../nbs/api/reading/covariate_columns.ipynb #b253cb0f
 @dataclass(frozen=True, eq=False)
 class Placement:
-    """The group and the period of each of a table's rows, and the group of each series."""
+    """Where a table's rows go on a grid of groups by periods."""
 
     table: Table
-    group: Array
-    period: Array
-    rows: Array
-    length: int
+    group: Array  # the group of each of the table's rows
+    period: Array  # the period of each of the table's rows
+    rows: Array  # the group of each series, which is its row of the grid
+    length: int  # the periods of the grid; 1 if the table has no time
 
     def totals(self, values: Array) -> tuple[Array, Array]:
-        """The sum and the number of the values in each cell, leaving out NaN."""
-        shape, present = (int(self.rows.max()) + 1, self.length), ~np.isnan(values)
-        cell, size = self.group * np.int64(self.length), shape[0] * shape[1]
+        """The sum and the number of the values in each cell, both groups by periods.
+
+        `values` has a number for each of the table's rows. NaN is left out.
+        """
+        n_groups = int(self.rows.max()) + 1
+        n_cells = n_groups * self.length
+        cell = self.group * np.int64(self.length)
         cell += self.period
+        present = ~np.isnan(values)
         if not present.all():
-            cell, values = cell[present], values[present]
-        number = np.bincount(cell, None, size).astype(np.int32)
-        return np.bincount(cell, values, size).reshape(shape), number.reshape(shape)
+            cell = cell[present]
+            values = values[present]
+        counts = np.bincount(cell, minlength=n_cells).astype(np.int32)
+        sums = np.bincount(cell, weights=values, minlength=n_cells)
+        shape = (n_groups, self.length)
+        return sums.reshape(shape), counts.reshape(shape)
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #131c7c54
+# %% ../../nbs/api/reading/covariate_columns.ipynb #3d3d0469
+def _numeric_covariate(place: Placement, column: str) -> Covariate:
+    """A column of numbers on the grid."""
+    sums, counts = place.totals(read_numbers(place.table, column).to_numpy())
+    if is_amount(column):
+        grid = np.where(counts > 0, sums, np.nan)
+    else:
+        grid = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+    return Covariate(grid.astype(np.float32), place.rows)
+
+
+def _text_covariate(place: Placement, column: str, filled: Array) -> Covariate:
+    """The `filled` cells of a column of text on the grid, as codes of their sorted labels."""
+    codes, labels = pd.factorize(as_text(place.table.rows[column][filled]), sort=True)
+    n_groups = place.rows.max() + 1
+    grid = np.full((n_groups, place.length), np.nan, np.float32)
+    cells = (place.group[filled], place.period[filled])
+    np.fmax.at(grid, cells, codes.astype(np.float32))
+    return Covariate(grid, place.rows, labels=tuple(labels))
+
+# %% ../../nbs/api/reading/covariate_columns.ipynb #af4711dd
+_NEARLY_ALL_NUMBERS = 0.9  # a judgement: lower would catch more typos, and refuse more columns of codes
+
+
 def to_covariate(place: Placement, column: str) -> Covariate:
-    """One column of a table on the grid."""
+    """One column of a table as a covariate of groups by periods, with NaN where no row has a value."""
     values = place.table.rows[column]
-    blank = is_blank(values).to_numpy()
-    if blank.all() or number_share(values) > 0.9:
-        sums, rows = place.totals(read_numbers(place.table, column).to_numpy())
-        grid = np.where(rows > 0, sums if is_amount(column) else sums / np.maximum(rows, 1), np.nan)
-        return Covariate(grid.astype(np.float32), place.rows)
-    codes, labels = pd.factorize(as_text(values[~blank]), sort=True)
-    grid = np.full((place.rows.max() + 1, place.length), np.nan, np.float32)
-    np.fmax.at(grid, (place.group[~blank], place.period[~blank]), codes.astype(np.float32))
-    return Covariate(grid, place.rows, tuple(labels))
+    filled = ~is_blank(values).to_numpy()
+    if not filled.any() or number_share(values) > _NEARLY_ALL_NUMBERS:
+        return _numeric_covariate(place, column)
+    return _text_covariate(place, column, filled)
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #bf376fad
+# %% ../../nbs/api/reading/covariate_columns.ipynb #a5c5ae08
+def _decoded(codes: Array, meanings: Array) -> Array:
+    """What each code stands for. NaN stands for the last of the `meanings`."""
+    positions = np.nan_to_num(codes, nan=-1).astype(int)
+    return meanings[positions]
+
+
 def _relabelled(column: Covariate, labels: tuple[str, ...]) -> Array:
-    codes = np.array([*pd.Index(labels).get_indexer(column.labels or ()), np.nan], np.float32)
-    return codes[np.nan_to_num(column.dense(), nan=-1).astype(int)]
+    """The column as positions in `labels`, series by periods."""
+    new_codes = pd.Index(labels).get_indexer(column.labels or ())
+    return _decoded(column.dense(), np.array([*new_codes, np.nan], np.float32))
+
+# %% ../../nbs/api/reading/covariate_columns.ipynb #e1090f63
+_RELATIVE_TOLERANCE = 1e-5  # a judgement: well above the rounding of float32, which keeps about 7 digits
+
+
+def _holds_numbers(column: Covariate) -> bool:
+    """Whether the column is neither text nor empty."""
+    return column.labels is None and not np.isnan(column.values).all()
 
 
 def merge(first: Covariate, second: Covariate) -> tuple[Covariate, Array]:
-    """Both columns as one, and the cells in which they disagree."""
-    first, second = (c.resized(max(first.values.shape[1], second.values.shape[1])) for c in (first, second))
-    series = np.arange(len(first.rows))
-    labels = tuple(sorted({*(first.labels or ()), *(second.labels or ())}))
-    if any(labels and c.labels is None and not np.isnan(c.values).all() for c in (first, second)):
-        return first, ~np.isnan(second.dense())
-    ours, theirs = (_relabelled(c, labels) if labels else c.dense() for c in (first, second))
-    differs = np.abs(ours - theirs) > (0 if labels else 1e-5 * np.abs(ours))
-    return Covariate(np.where(np.isnan(ours), theirs, ours), series, labels or None), differs
+    """Both columns as one, and the cells in which they disagree, series by periods.
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #a401ada3
+    Where both have a value, the first is kept. Text and numbers disagree wherever `second` has a value.
+    """
+    length = max(first.values.shape[1], second.values.shape[1])
+    first = first.resized(length)
+    second = second.resized(length)
+    labels = tuple(sorted({*(first.labels or ()), *(second.labels or ())}))
+    if labels and (_holds_numbers(first) or _holds_numbers(second)):
+        return first, ~np.isnan(second.dense())
+
+    # A comparison with NaN is false, so a hole never differs.
+    if labels:
+        ours = _relabelled(first, labels)
+        theirs = _relabelled(second, labels)
+        differs = np.abs(ours - theirs) > 0
+    else:
+        ours = first.dense()
+        theirs = second.dense()
+        differs = np.abs(ours - theirs) > _RELATIVE_TOLERANCE * np.abs(ours)
+    values = np.where(np.isnan(ours), theirs, ours)
+    return Covariate(values, rows=np.arange(len(first.rows)), labels=labels or None), differs
+
+# %% ../../nbs/api/reading/covariate_columns.ipynb #283ee409
+_MIN_SERIES_PER_CELL = 2  # on average; it takes two values to see that they agree
+
+
 def shared(column: Covariate, groups: Sequence[Array]) -> Covariate:
-    """The column stored by the first of the groupings within which it never differs."""
-    if len(column.values) < len(column.rows):
+    """The column stored by the first of the groupings within which it never differs, or as it is.
+
+    Each array of `groups` has the group of every series.
+    """
+    is_already_shared = len(column.values) < len(column.rows)
+    if is_already_shared:
         return column
     values = column.dense()
     present = ~np.isnan(values)
     for group in groups:
-        members = group_sums(present.astype(np.float32), group)
-        if members.sum() < 2 * (members > 0).sum():  # too little overlap to tell
+        series_per_cell = group_sums(present.astype(np.float32), group)
+        n_filled_cells = (series_per_cell > 0).sum()
+        if series_per_cell.sum() < _MIN_SERIES_PER_CELL * n_filled_cells:
             continue
         common = pd.DataFrame(values).groupby(group).first().to_numpy(np.float32)
-        if not (present & (values != common[group])).any():
+        ever_differs = (present & (values != common[group])).any()
+        if not ever_differs:
             return replace(column, values=common, rows=group)
     return column
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #f7affe33
+# %% ../../nbs/api/reading/covariate_columns.ipynb #50f2fd8a
+_MAX_BLANK_SHARE = 0.1  # a judgement: it forgives a few holes, and takes a nearly constant flag for static
+
+
+def _is_often_blank(column: Covariate, rows: Array) -> bool:
+    """Whether the column lacks a value in many of the cells that `rows` marks, series by periods."""
+    blank = np.isnan(column.resized(rows.shape[1]).dense())
+    return bool((blank & rows).sum() > _MAX_BLANK_SHARE * rows.sum())
+
+
 def static_values(column: Covariate, has_row: Array) -> pd.Series | None:
-    """Each series' one value, or None if the column changes over time."""
-    low, high = np.fmin.reduce(column.values, axis=1), np.fmax.reduce(column.values, axis=1)
-    if (low < high).any():
+    """Each series' one value, or None if the column changes over time.
+
+    `has_row` marks the cells, series by periods, for which the sales file has a row.
+    """
+    lowest = np.fmin.reduce(column.values, axis=1)
+    highest = np.fmax.reduce(column.values, axis=1)
+    if (lowest < highest).any():
         return None
-    if column.values.shape[1] > 1:
-        rows = has_row & ~np.isnan(low)[column.rows, None]
-        if (np.isnan(column.resized(rows.shape[1]).dense()) & rows).sum() > 0.1 * rows.sum():
-            return None
-    values = low[column.rows]
+    values = lowest[column.rows]
+    has_value = ~np.isnan(values)
+    has_time = column.values.shape[1] > 1
+    if has_time and _is_often_blank(column, has_row & has_value[:, None]):
+        return None
     if column.labels is None:
         return pd.Series(values)
-    return pd.Series(
-        np.array([*column.labels, None], object)[np.nan_to_num(values, nan=-1).astype(int)], dtype=object
-    )
+    meanings = np.array([*column.labels, None], object)
+    return pd.Series(_decoded(values, meanings), dtype=object)
 
-
+# %% ../../nbs/api/reading/covariate_columns.ipynb #d4cee2a8
 def assign_roles(
     columns: dict[str, Covariate], has_row: Array, known_names: Sequence[str], groups: Sequence[Array]
 ) -> tuple[pd.DataFrame, dict[str, Covariate], dict[str, Covariate]]:
-    """The static, the past-only and the known-ahead columns."""
+    """The static columns, with a row for each series, then the past-only and the known-ahead covariates.
+
+    `known_names` are known ahead by the user's word. `has_row` is as for `static_values`, `groups` for `shared`.
+    """
     static, past, known = {}, {}, {}
     n_series, n_periods = has_row.shape
     for name, column in columns.items():
         values = static_values(column, has_row)
-        if values is not None and (name not in known_names or column.values.shape[1] == 1):
+        is_declared_known = name in known_names
+        is_timeless = column.values.shape[1] == 1
+        if values is not None and (is_timeless or not is_declared_known):
             static[name] = values
             continue
-        column = shared(column, groups)
-        if column.labels is None:
-            column = replace(column, usual=usual_value(column.values[:, :n_periods]))
-        if name in known_names or not np.isnan(column.values[:, n_periods:]).all():
-            known[name] = column
+        covariate = shared(column, groups)
+        if covariate.labels is None:
+            covariate = replace(covariate, usual=usual_value(covariate.values[:, :n_periods]))
+        has_future_values = not np.isnan(covariate.values[:, n_periods:]).all()
+        if is_declared_known or has_future_values:
+            known[name] = covariate
         else:
-            past[name] = column.resized(n_periods)
+            past[name] = covariate.resized(n_periods)
     return pd.DataFrame(static, index=pd.RangeIndex(n_series)), past, known

@@ -10,44 +10,90 @@ from ..data.calendar import Array, Calendar
 from ..data.covariate import last_position
 from ..runtime.messages import count
 
-# %% ../../nbs/api/reading/gaps.ipynb #9d84c24c
-def _never_near_zero(sales: Array, has_row: Array, absent: Array) -> Array:
-    rows = has_row.sum(axis=1)
-    mean = sales.sum(axis=1) / np.maximum(rows, 1)
-    is_whole = (sales == np.round(sales)).all(axis=1)
-    low = np.where(is_whole, 10, np.minimum(10, 0.4 * mean))
-    seldom_low = (has_row & (sales < low[:, None])).sum(axis=1) <= rows / 10
-    holes = (absent[:, 1:] & has_row[:, :-1]).sum(axis=1)
-    return seldom_low & (holes <= np.maximum(2, rows / 10))
+# %% ../../nbs/api/reading/gaps.ipynb #14011802
+# These are judgements. Stricter ones turn more lost data into zeros; looser ones leave more zeros unknown.
+_LOW_SALES = 10  # units, below which a zero would be no surprise
+_LOW_SHARE_OF_MEAN = 0.4  # lowers that bar for sales that are not whole numbers, whose unit is unknown
+_ROWS_PER_EXCEPTION = 10  # one low row, and one hole, is forgiven in this many rows
+_HOLES_ALWAYS_FORGIVEN = 2  # however short the series
 
-# %% ../../nbs/api/reading/gaps.ipynb #60e919fa
+
+def _never_near_zero(sales: Array, has_row: Array, absent: Array) -> Array:
+    """Which series are seldom low and seldom lack a row."""
+    n_rows = has_row.sum(axis=1)
+    forgiven = n_rows / _ROWS_PER_EXCEPTION
+
+    mean = sales.sum(axis=1) / np.maximum(n_rows, 1)
+    is_whole = (sales == np.round(sales)).all(axis=1)
+    rescaled_low = np.minimum(_LOW_SALES, _LOW_SHARE_OF_MEAN * mean)
+    low = np.where(is_whole, _LOW_SALES, rescaled_low)
+    n_low_rows = (has_row & (sales < low[:, None])).sum(axis=1)
+    seldom_low = n_low_rows <= forgiven
+
+    hole_starts = absent[:, 1:] & has_row[:, :-1]
+    seldom_absent = hole_starts.sum(axis=1) <= np.maximum(_HOLES_ALWAYS_FORGIVEN, forgiven)
+    return seldom_low & seldom_absent
+
+# %% ../../nbs/api/reading/gaps.ipynb #35f63bfe
 def _shut_weekdays(has_row: Array, calendar: Calendar) -> Array:
-    weekday = np.arange(has_row.shape[1]) % 7
-    if calendar.freq != "D" or len(weekday) < 14:
-        return np.zeros(len(weekday), bool)
-    return (np.bincount(weekday, has_row.any(axis=0)) == 0)[weekday]
+    """Which periods fall on a weekday that never has a row. It takes two weeks of days to tell."""
+    n_periods = has_row.shape[1]
+    if calendar.freq != "D" or n_periods < 2 * 7:
+        return np.zeros(n_periods, bool)
+    weekday = np.arange(n_periods) % 7
+    open_days = np.bincount(weekday, weights=has_row.any(axis=0))
+    return open_days[weekday] == 0
+
+# %% ../../nbs/api/reading/gaps.ipynb #ba968296
+# About eight weeks. A judgement: sooner would end a product whose last rows are only missing.
+_PERIODS_UNTIL_ENDED = {"D": 56, "W": 8, "M": 2}
 
 
 def _ended(has_row: Array, absent: Array, calendar: Calendar) -> Array:
-    last, periods = last_position(has_row), np.arange(has_row.shape[1])
-    silence, is_tail = (periods - last) * absent, periods > last[:, -1:]
-    longest_hole = np.where(is_tail, 0, silence).max(axis=1)
-    long_enough = np.maximum(longest_hole, {"D": 56, "W": 8, "M": 2}[calendar.freq])
-    return is_tail & (silence[:, -1] > long_enough)[:, None]
+    """The cells after the last row of each product that has ended."""
+    periods = np.arange(has_row.shape[1])
+    latest_row = last_position(has_row)
+    run_length = np.where(absent, periods - latest_row, 0)
+    after_last_row = periods > latest_row[:, -1:]
+    longest_hole = np.where(after_last_row, 0, run_length).max(axis=1)
+    final_run = run_length[:, -1]
+    has_ended = final_run > np.maximum(longest_hole, _PERIODS_UNTIL_ENDED[calendar.freq])
+    return after_last_row & has_ended[:, None]
 
-# %% ../../nbs/api/reading/gaps.ipynb #4aa78f53
+# %% ../../nbs/api/reading/gaps.ipynb #5253050b
+# A judgement: even a file that leaves out its zeros may have a few, as where a return cancels a sale.
+_ROWS_PER_WRITTEN_ZERO = 100
+
+
+def _absent_zeros(sales: Array, has_row: Array, absent: Array, calendar: Calendar, gaps: str | None) -> Array:
+    """Which of the absent cells are zeros."""
+    if gaps == "zero":
+        return absent
+    zero = absent & _shut_weekdays(has_row, calendar)
+    if gaps is not None:
+        return zero
+    zero |= absent & _ended(has_row, absent, calendar)
+    n_written_zeros = (has_row & (sales == 0)).sum()
+    omits_zeros = n_written_zeros < has_row.sum() / _ROWS_PER_WRITTEN_ZERO
+    if omits_zeros:
+        comes_near_zero = ~_never_near_zero(sales, has_row, absent)
+        zero |= absent & comes_near_zero[:, None]
+    return zero
+
+# %% ../../nbs/api/reading/gaps.ipynb #677d945e
 def fill_gaps(sales: Array, has_row: Array, calendar: Calendar, gaps: str | None) -> tuple[Array, list[str]]:
-    """Which of the cells with no row are zeros, and notes that say so."""
-    absent = np.logical_or.accumulate(has_row, axis=1) & ~has_row
+    """Which of the cells with no row are zeros, and notes that say so.
+
+    The arrays are series by periods. `gaps` is "zero", "missing", or None to judge by the sales.
+    """
+    absent = np.logical_or.accumulate(has_row, axis=1) & ~has_row  # no row, but one before it
     if not absent.any():
         return absent, []
-    zero = absent & (_shut_weekdays(has_row, calendar) | (gaps == "zero"))
-    if gaps is None:
-        zero |= absent & _ended(has_row, absent, calendar)
-        if (has_row & (sales == 0)).sum() < has_row.sum() / 100:
-            zero |= absent & ~_never_near_zero(sales, has_row, absent)[:, None]
-    added, unknown = int(zero.sum()), int(absent.sum() - zero.sum())
+    zero = _absent_zeros(sales, has_row, absent, calendar, gaps)
+    n_absent = int(absent.sum())
+    n_zeros = int(zero.sum())
     note = (
-        f"{count(added + unknown, calendar.unit)} of a series had no row: {added:,} were added as zero sales"
+        f"{count(n_absent, calendar.unit)} of a series had no row: {n_zeros:,} were added as zero sales "
+        f"and {n_absent - n_zeros:,} left unknown. --gaps zero or --gaps missing sets the rule."
     )
-    return zero, [f"{note} and {unknown:,} left unknown. --gaps zero or --gaps missing sets the rule."]
+    return zero, [note]

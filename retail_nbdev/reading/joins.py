@@ -18,78 +18,116 @@ from ..runtime.messages import InputError, count, quoted
 from ..tables.cell_values import as_word, distinct_values
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/joins.ipynb #a6ffef17
+# %% ../../nbs/api/reading/joins.ipynb #6565202c
 def row_keys(rows: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
-    """A code for each row, and the distinct rows that the codes stand for."""
-    codes = combine([distinct_values(rows[name])[0] for name in rows], len(rows))
-    example = np.zeros(codes.max() + 1, int)
-    example[codes] = np.arange(len(codes), dtype=np.int32)
-    distinct = rows.iloc[example].reset_index(drop=True)
-    texts = {
-        name: values.astype(object).map(as_word, na_action="ignore").astype(object)
-        for name, values in distinct.items()
-        if values.dtype.kind == "O"
-    }
-    return codes, distinct.assign(**texts)
+    """A code for each row, and the distinct rows that the codes stand for, with their text trimmed."""
+    column_codes = [distinct_values(rows[name])[0] for name in rows]
+    codes = combine(column_codes, len(rows))
+    example_row = np.zeros(codes.max() + 1, int)
+    example_row[codes] = np.arange(len(codes), dtype=np.int32)
+    distinct = rows.iloc[example_row].reset_index(drop=True)
+    trimmed = {}
+    for name, values in distinct.items():
+        if values.dtype.kind == "O":
+            trimmed[name] = values.astype(object).map(as_word, na_action="ignore").astype(object)
+    return codes, distinct.assign(**trimmed)
+
+# %% ../../nbs/api/reading/joins.ipynb #46d8d0e6
+_UNIT_SEPARATOR = "\x1f"  # a control character, which ids do not hold as they may hold a slash
+
+
+def _comparable(values: pd.Series) -> pd.Series:
+    """One column of keys as text that is the same however it was stored."""
+    words = as_text(values).map(as_word).astype(object)
+    composed = words.str.normalize("NFC")
+    return composed.str.replace(r"^'(?=[-=+@])", "", regex=True)
 
 
 def exact_keys(keys: pd.DataFrame) -> pd.Index:
-    """Keys as strings that are equal only if every column is.
+    """A string for each row of `keys`. Two are equal only if every column is.
 
     Spaces around a key, and the apostrophe that our own files put before a formula, do not count.
     """
-    plain = {
-        name: as_text(keys[name])
-        .map(as_word)
-        .astype(object)
-        .str.normalize("NFC")
-        .str.replace(r"^'(?=[-=+@])", "", regex=True)
-        for name in keys
-    }
-    return pd.Index(join_keys(pd.DataFrame(plain, index=keys.index), "\x1f"))
+    texts = pd.DataFrame({name: _comparable(keys[name]) for name in keys}, index=keys.index)
+    return pd.Index(join_keys(texts, _UNIT_SEPARATOR))
+
+# %% ../../nbs/api/reading/joins.ipynb #91cd4103
+def _sort_order(keys: pd.DataFrame, ids: list[str]) -> Array:
+    """The positions that sort the keys by each id in turn: numbers by value, then text by the alphabet."""
+    ranks = []
+    for name in ids:
+        text = as_text(keys[name])
+        number = pd.to_numeric(text, errors="coerce").fillna(np.inf)
+        ranks.append(pd.factorize(number, sort=True)[0])
+        ranks.append(pd.factorize(text, sort=True)[0])
+    return np.lexsort(ranks[::-1])  # which sorts by its last key first
 
 
 def series_keys(tables: Sequence[Table], ids: list[str]) -> pd.DataFrame:
-    """The distinct keys in those tables, sorted."""
-    keys = pd.concat([row_keys(table.rows[ids])[1] for table in tables], ignore_index=True)
+    """The distinct keys in those tables, sorted, with a row for each series. With no ids there is one series."""
+    keys_by_table = [row_keys(table.rows[ids])[1] for table in tables]
+    keys = pd.concat(keys_by_table, ignore_index=True)
     keys = keys.loc[~exact_keys(keys).duplicated()]
-    texts = [as_text(keys[name]) for name in ids]
-    order = [part for text in texts for part in (pd.to_numeric(text, errors="coerce").fillna(np.inf), text)]
-    ranks = [pd.factorize(part, sort=True)[0] for part in reversed(order)]
-    return keys.iloc[np.lexsort(ranks) if ids else [0]].reset_index(drop=True)
+    order = _sort_order(keys, ids) if ids else [0]
+    return keys.iloc[order].reset_index(drop=True)
 
-# %% ../../nbs/api/reading/joins.ipynb #ec658d0c
+# %% ../../nbs/api/reading/joins.ipynb #e6b4a894
 def align_names(table: Table, names: Sequence[str], links: Sequence[str] = ()) -> Table:
-    """The table with its columns spelled as in `names`; it must hold one of the `links`."""
+    """The table with its columns spelled as in `names`. It must hold one of the `links`, if any are given."""
     spelling = {name.casefold(): name for name in names if name not in table.rows}
-    table = replace(table, rows=table.rows.rename(columns=lambda name: spelling.get(name.casefold(), name)))
-    if links and not any(name in table.rows for name in links):
+    rows = table.rows.rename(columns=lambda name: spelling.get(name.casefold(), name))
+    if links and not any(name in rows for name in links):
         raise InputError(
             f"{table.name} shares no id or time column with the sales. It needs one of {quoted(links)}."
         )
-    return table
+    return replace(table, rows=rows)
 
-# %% ../../nbs/api/reading/joins.ipynb #1935b552
+# %% ../../nbs/api/reading/joins.ipynb #eacfb82a
+def _match_groups(series: pd.DataFrame, rows: pd.DataFrame) -> tuple[Array, Array]:
+    """The group of each series and of each row, from the same id columns. A row of no series has -1."""
+    series_group, group_keys = pd.factorize(exact_keys(series))
+    codes, distinct = row_keys(rows)
+    group_of_code = group_keys.get_indexer(exact_keys(distinct)).astype(np.int32)
+    return series_group, group_of_code[codes]
+
+
+def _unmatched_notes(placed: Placement, keys: pd.DataFrame) -> list[str]:
+    """A note on the series for which the table has no row, if there are any."""
+    rows_per_group = np.bincount(placed.group, minlength=placed.rows.max() + 1)
+    unmatched = rows_per_group[placed.rows] == 0
+    if not unmatched.any():
+        return []
+    examples = quoted(join_keys(keys[unmatched][:2]))
+    return [f"{placed.table.name} has no row for {count(unmatched.sum(), 'series')}, such as {examples}."]
+
+# %% ../../nbs/api/reading/joins.ipynb #bf2f0018
 def place(
     table: Table, keys: pd.DataFrame, calendar: Calendar, time: str, length: int
 ) -> tuple[Placement, list[str]]:
-    """Where the table's rows go on a grid of `length` periods, and a note if some series have none."""
-    on = [name for name in keys if name in table.rows]
-    rows, groups = pd.factorize(exact_keys(keys[on]))
-    codes, distinct = row_keys(table.rows[on])
-    group = groups.get_indexer(exact_keys(distinct)).astype(np.int32)[codes]
-    period = calendar.positions(table.rows[time]) if time in table.rows else np.zeros(len(group), int)
+    """Where the table's rows go on a grid of `length` periods, and a note if some series have none.
+
+    `keys` has a row for each series. A table without the column `time` gets a grid of one period.
+    """
+    shared_ids = [name for name in keys if name in table.rows]
+    series_group, group = _match_groups(keys[shared_ids], table.rows[shared_ids])
+    has_time = time in table.rows
+    period = calendar.positions(table.rows[time]) if has_time else np.zeros(len(group), int)
+
     used = (group >= 0) & (period >= 0) & (period < length)
     if not used.any():
         raise InputError(
-            f"{table.name}: no row matches the sales on {quoted(on or [time])}. Spell the ids and dates alike in both."
+            f"{table.name}: no row matches the sales on {quoted(shared_ids or [time])}. "
+            "Spell the ids and dates alike in both."
         )
     if not used.all():
-        table, group, period = replace(table, rows=table.rows.loc[used]), group[used], period[used]
-    lacking = np.bincount(group, minlength=len(groups))[rows] == 0
-    notes = [
-        f"{table.name} has no row for {count(lacking.sum(), 'series')}, such as {quoted(join_keys(keys[lacking][:2]))}."
-    ]
-    return Placement(
-        table, group, period.astype(np.int32), rows, length if time in table.rows else 1
-    ), notes * bool(lacking.any())
+        table = replace(table, rows=table.rows.loc[used])
+        group = group[used]
+        period = period[used]
+    placed = Placement(
+        table,
+        group=group,
+        period=period.astype(np.int32),
+        rows=series_group,
+        length=length if has_time else 1,
+    )
+    return placed, _unmatched_notes(placed, keys)

@@ -3,57 +3,107 @@
 # %% auto #0
 __all__ = ['partial_periods']
 
-# %% ../../nbs/api/reading/partial_periods.ipynb #3a1dced5
+# %% ../../nbs/api/reading/partial_periods.ipynb #1d228c92
 import numpy as np
 import pandas as pd
 
-from ..data.calendar import Calendar
+from ..data.calendar import Array, Calendar
 
-# %% ../../nbs/api/reading/partial_periods.ipynb #139fca6e
-def _by_days(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int) -> list[int]:
-    if calendar.freq == "D" or len(days) < 2 * n_periods or (calendar.freq == "M" and np.ptp(days.day) < 7):
-        return []
-    edges = calendar.dates(n_periods + 1)
-    usual_gap = np.quantile(np.diff(days.to_numpy("M8[D]")).astype(int), 0.95) - 1
-    outside = {
-        0: pd.date_range(edges[0], days[0])[:-1],
-        n_periods - 1: pd.date_range(days[-1], edges[-1])[1:-1],
-    }
-    return [
-        period
-        for period, dates in outside.items()
-        if dates.day_of_week.isin(days.day_of_week).sum() > (edges[period + 1] - edges[period]).days / 10
-        and (len(dates) > usual_gap or days.day_of_week.nunique() < 7)
-    ]
+# %% ../../nbs/api/reading/partial_periods.ipynb #2c67a8eb
+_MIN_DATES_PER_PERIOD = 2
 
-# %% ../../nbs/api/reading/partial_periods.ipynb #9cc173c8
-def _by_hours(days: pd.Series, stamps: pd.Series, edge: pd.Timestamp) -> bool:
-    near = days.isin([edge + pd.Timedelta(weeks=weeks) for weeks in range(-4, 5)]).to_numpy()
-    clock = stamps[near].astype(str).str.extract(r"(?:^|[T ])(\d{1,2}):(\d\d)(?::[\d.]+)? ?([AaPp]?)")
-    hours = clock[0].astype(float)
-    hours = (
-        hours.where(clock[2].fillna("") == "", hours % 12 + 12 * clock[2].isin(["P", "p"]))
-        + clock[1].astype(float) / 60
-    )
-    hours, day = hours.to_numpy(), days[near].to_numpy()
-    own, other = hours[day == edge], day != edge
-    if len(own) < 5 or np.isnan(hours).any() or len(set(day[other])) < 2:
+
+def _has_finer_dates(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int) -> bool:
+    """Whether the distinct `days` are days of sale, and not just labels of their periods."""
+    if calendar.freq == "D" or len(days) < _MIN_DATES_PER_PERIOD * n_periods:
         return False
-    outside = hours[other] > own.max() if edge == days.max() else hours[other] < own.min()
-    return bool(pd.Series(outside).groupby(day[other]).mean().min() > 0.25)
+    in_one_week_of_the_month = calendar.freq == "M" and np.ptp(days.day) < 7
+    return not in_one_week_of_the_month
+
+# %% ../../nbs/api/reading/partial_periods.ipynb #c750d30b
+_DAYS_PER_MISSING_DAY = 10  # a whole period may lack one day in this many
+_USUAL_GAP_QUANTILE = 0.95  # of the gaps between the file's dates
+
+
+def _partial_by_days(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int) -> list[int]:
+    """Those of the first and the last period that reach well beyond the distinct, sorted `days`."""
+    starts = calendar.dates(n_periods + 1)
+    before_file = pd.date_range(starts[0], days[0])[:-1]
+    after_file = pd.date_range(days[-1], starts[-1])[1:-1]
+
+    steps = np.diff(days.to_numpy("M8[D]")).astype(int)
+    usual_gap = np.quantile(steps, _USUAL_GAP_QUANTILE) - 1
+    has_shut_weekdays = days.day_of_week.nunique() < 7
+
+    partial = []
+    for period, outside in ((0, before_file), (n_periods - 1, after_file)):
+        days_in_period = (starts[period + 1] - starts[period]).days
+        open_days_outside = outside.day_of_week.isin(days.day_of_week).sum()
+        lacks_many_days = open_days_outside > days_in_period / _DAYS_PER_MISSING_DAY
+        is_unusual = len(outside) > usual_gap or has_shut_weekdays
+        if lacks_many_days and is_unusual:
+            partial.append(period)
+    return partial
+
+# %% ../../nbs/api/reading/partial_periods.ipynb #b24e2ecd
+_CLOCK = r"(?:^|[T ])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::[\d.]+)? ?(?P<am_or_pm>[AaPp]?)"
+
+
+def _hours_since_midnight(stamps: pd.Series) -> Array:
+    """The time of day in each cell, or NaN if it has none."""
+    clock = stamps.astype(str).str.extract(_CLOCK)
+    written_hour = clock["hour"].astype(float)
+    is_am = clock["am_or_pm"].isin(["A", "a"])
+    is_pm = clock["am_or_pm"].isin(["P", "p"])
+    hour = written_hour.mask(is_am, written_hour % 12)
+    hour = hour.mask(is_pm, written_hour % 12 + 12)
+    minute = clock["minute"].astype(float)
+    return (hour + minute / 60).to_numpy()
+
+# %% ../../nbs/api/reading/partial_periods.ipynb #9ad6cc6c
+_NEARBY_WEEKS = 4  # on either side
+_MIN_ROWS_IN_DAY = 5  # fewer do not show a day's hours
+_MIN_DAYS_TO_COMPARE = 2
+_MAX_SHARE_OUTSIDE = 0.25
+
+
+def _is_partial_day(days: pd.Series, stamps: pd.Series, edge: pd.Timestamp) -> bool:
+    """Whether the day `edge` stops early, if it is the file's last, or else starts late."""
+    same_weekdays = [edge + pd.Timedelta(weeks=weeks) for weeks in range(-_NEARBY_WEEKS, _NEARBY_WEEKS + 1)]
+    nearby = days.isin(same_weekdays).to_numpy()
+    hours = _hours_since_midnight(stamps[nearby])
+    nearby_days = days[nearby].to_numpy()
+
+    on_edge = nearby_days == edge
+    own_hours = hours[on_edge]
+    other_hours = hours[~on_edge]
+    other_days = nearby_days[~on_edge]
+    has_enough_rows = len(own_hours) >= _MIN_ROWS_IN_DAY and len(set(other_days)) >= _MIN_DAYS_TO_COMPARE
+    if not has_enough_rows or np.isnan(hours).any():
+        return False
+
+    is_last_day = edge == days.max()
+    outside = other_hours > own_hours.max() if is_last_day else other_hours < own_hours.min()
+    share_by_day = pd.Series(outside).groupby(other_days).mean()
+    return bool(share_by_day.min() > _MAX_SHARE_OUTSIDE)
+
+# %% ../../nbs/api/reading/partial_periods.ipynb #cc45f3ca
+_MIN_PERIODS = 3  # so that one is left between the first and the last
 
 
 def partial_periods(
     days: pd.Series, stamps: pd.Series | None, calendar: Calendar, n_periods: int
 ) -> list[int]:
-    """The first or last period, if it is covered in part. `stamps` has the rows' times of day, if any."""
-    distinct = pd.DatetimeIndex(np.sort(days.unique()))
-    if n_periods < 3:
+    """The positions of the first and the last period, where the file covers them only in part.
+
+    `days` has the day of each row of sales. `stamps` has the rows' times of day, if any.
+    """
+    if n_periods < _MIN_PERIODS:
         return []
+    distinct_days = pd.DatetimeIndex(np.sort(days.unique()))
     if calendar.freq == "D" and stamps is not None:
-        return [
-            period
-            for period, edge in ((0, distinct[0]), (n_periods - 1, distinct[-1]))
-            if _by_hours(days, stamps, edge)
-        ]
-    return _by_days(distinct, calendar, n_periods)
+        edges = {0: distinct_days[0], n_periods - 1: distinct_days[-1]}
+        return [period for period, edge in edges.items() if _is_partial_day(days, stamps, edge)]
+    if _has_finer_dates(distinct_days, calendar, n_periods):
+        return _partial_by_days(distinct_days, calendar, n_periods)
+    return []

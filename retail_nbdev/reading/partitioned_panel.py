@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SAMPLE_CELLS', 'PartitionedPanel', 'open_partitioned']
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #e9e45b79
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #69e0d606
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -25,95 +25,143 @@ from .read_sales import read_sales
 from ..runtime.messages import InputError, count
 from ..runtime.parallel import run_all
 
-SAMPLE_CELLS = 3_000_000
-
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #6458de6d
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #9680bb0c
 @dataclass(frozen=True, eq=False)
 class PartitionedPanel:
+    """All the series, of which only a sample is in memory. `open_partitioned` makes one."""
+
     sample: Panel
-    partitions: list[Partition | None]
-    reading: dict[str, Any]
-    n_series: int
+    partitions: list[Partition | None]  # [None] for one file, whose sample is all of it
+    reading: dict[str, Any]  # keyword arguments of `read_sales`
+    n_series: int  # in all the partitions
 
     def for_workers(self) -> "PartitionedPanel":
         """A copy that is cheap to send: of the sample, a partition needs only the calendar and the columns."""
-        return self if self.partitions == [None] else replace(self, sample=self.sample.select(slice(1)))
+        if self.partitions == [None]:
+            return self
+        return replace(self, sample=self.sample.select(slice(1)))
 
     def panel(self, number: int) -> Panel:
-        if (partition := self.partitions[number]) is None:
+        """Read one partition, with the sample's calendar and known-ahead covariates."""
+        partition = self.partitions[number]
+        if partition is None:
             return self.sample
         panel = partition.read(self.reading | {"known": list(self.sample.known)})
-        return on_calendar(panel, self.sample, partition.name.as_posix())
+        return on_calendar(panel, like=self.sample, name=partition.name.as_posix())
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #8b8d6668
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #0f0a461c
+# Series times periods in the sample. A judgement: more gives the models more to learn from, and takes memory.
+SAMPLE_CELLS = 3_000_000
+
+
 def _survey(reading: dict[str, Any], task: tuple[Partition, float]) -> Survey:
-    return survey(task[0], reading, task[1])
+    """One worker's task: a partition, and the cells that it gives to the sample."""
+    partition, cells = task
+    return survey(partition, reading, cells)
 
 
+def _survey_all(partitions: list[Partition], reading: dict[str, Any]) -> list[Survey]:
+    """A survey of each partition, made in parallel."""
+    paths = [partition.folder / partition.name for partition in partitions]
+    sizes = np.array([path.stat().st_size for path in paths])
+    cells = SAMPLE_CELLS * sizes / sizes.sum()
+    return run_all(partial(_survey, reading), list(zip(partitions, cells)), "Reading")
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #1f450d1c
 def _refuse_shared_series(partitions: list[Partition], surveys: list[Survey]) -> None:
+    """Raise an `InputError` that names two files with the same series, if there are any."""
     hashes = pd.Series(np.concatenate([found.hashes for found in surveys]))
-    if (repeated := hashes.duplicated()).any():
-        first, second, *_ = (
-            p.name.as_posix()
-            for p, found in zip(partitions, surveys)
-            if hashes[repeated.idxmax()] in found.hashes
-        )
-        raise InputError(
-            f"{first} and {second} hold the same series. Split the files by store or product, not by "
-            "date, or add a column to --id."
-        )
+    repeated = hashes[hashes.duplicated()]
+    if repeated.empty:
+        return
+    series = repeated.iloc[0]
+    holders = [partition for partition, found in zip(partitions, surveys) if series in found.hashes]
+    first, second, *_ = [partition.name.as_posix() for partition in holders]
+    raise InputError(
+        f"{first} and {second} hold the same series. Split the files by store or product, not by "
+        "date, or add a column to --id."
+    )
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #8d355c5c
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #abec5bd1
+def _gathered(surveys: list[Survey], kind: str) -> list[pd.DataFrame]:
+    """One table for each side folder of that kind, from the sampled rows of all its partitions."""
+    by_partition = [found.sides[kind] for found in surveys]
+    by_folder = zip(*by_partition)
+    return [pd.concat(parts) for parts in by_folder]
+
+
+def _sample_reading(surveys: list[Survey], reading: dict[str, Any]) -> dict[str, Any]:
+    """`reading` with the side tables of the sample."""
+    files = [source for source in reading.get("join", []) if not Path(source).is_dir()]
+    join = files + _gathered(surveys, "join")
+    futures = _gathered(surveys, "future")
+    if futures:
+        return reading | {"join": join, "future": futures[0]}
+    if reading.get("future"):
+        join.append(reading["future"])  # one file for all partitions is only joined
+    return reading | {"join": join, "future": None}
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #f022965e
 def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
-    gathered = {
-        kind: [pd.concat(parts) for parts in zip(*(found.sides[kind] for found in surveys))]
-        for kind in ("join", "future")
-    }
-    join = [source for source in reading.get("join", []) if not Path(source).is_dir()] + gathered["join"]
-    future = next(iter(gathered["future"]), None)
-    join += [reading["future"]] if future is None and reading.get("future") else []
+    """The sampled series, from the first period of any file to the last."""
     rows = pd.concat([found.sample for found in surveys])
     rows.attrs["name"] = "the sample"
-    reading = reading | {"join": join, "future": future}
-    panel = read_sales(rows, **reading)
+    panel = read_sales(rows, **_sample_reading(surveys, reading))
+
     first = min(found.dates[0] for found in surveys)
     last = max(found.dates[1] for found in surveys)
     calendar = replace(panel.calendar, start=first)
-    whole = np.zeros((1, int(calendar.positions([last])[0]) + 1))
-    return on_calendar(panel, replace(panel, calendar=calendar, sales=whole), "A file")
+    n_periods = int(calendar.positions([last])[0]) + 1
+    whole_span = replace(panel, calendar=calendar, sales=np.zeros((1, n_periods)))  # only its dates are used
+    return on_calendar(panel, like=whole_span, name="A file")
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #35e8c57b
+def _folder_notes(surveys: list[Survey], sample: Panel, n_series: int, reading: dict[str, Any]) -> list[str]:
+    """Notes on the size of the folder, on files that end early, and on new series that are left out."""
+    total = sum(found.total for found in surveys)
+    notes = [
+        f"{count(len(surveys), 'file')} hold {count(n_series, 'series')}, with a total of "
+        f"{total:,.2f}. What follows is of a sample of {sample.n_series:,}."
+    ]
+    n_ending_early = sum(found.dates[1] < sample.dates[-1] for found in surveys)
+    if n_ending_early:
+        notes.append(
+            f"{count(n_ending_early, 'file')} end before the others. Their last periods are taken as unknown."
+        )
+    if "future" in reading and reading["future"].is_file():
+        notes.append("New series in --future are left out, unless it is a folder with the same file names.")
+    return notes
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #63bb034c
+def _with_absolute_paths(reading: dict[str, Any]) -> dict[str, Any]:
+    """A copy of `reading` whose side tables are found from any directory."""
+    absolute = dict(reading)
+    absolute["join"] = [Path(source).resolve() for source in reading.get("join", [])]
+    if reading.get("future"):
+        absolute["future"] = Path(reading["future"]).resolve()
+    return absolute
 
 
 def open_partitioned(sales: str | Path, reading: dict[str, Any]) -> PartitionedPanel:
-    """From a sales file or a folder of Parquet files, and the arguments of `read_sales`."""
+    """A `PartitionedPanel` from a sales file or a folder of Parquet files.
+
+    `reading` holds keyword arguments of `read_sales`. Each file of a folder is read once, to draw the sample.
+    """
     if not Path(sales).is_dir():
         panel = read_sales(sales, **reading)
-        return PartitionedPanel(panel, [None], reading, panel.n_series)
+        return PartitionedPanel(panel, partitions=[None], reading=reading, n_series=panel.n_series)
+
     partitions = find_partitions(Path(sales).resolve())
-    reading = reading | {"join": [Path(source).resolve() for source in reading.get("join", [])]}
-    reading |= {"future": Path(reading["future"]).resolve()} if reading.get("future") else {}
-    reading = settled_reading(partitions[0], reading)
-    sizes = np.array([(p.folder / p.name).stat().st_size for p in partitions])
-    surveys = run_all(
-        partial(_survey, reading), list(zip(partitions, SAMPLE_CELLS * sizes / sizes.sum())), "Reading"
-    )
+    reading = settled_reading(partitions[0], _with_absolute_paths(reading))
+    surveys = _survey_all(partitions, reading)
     _refuse_shared_series(partitions, surveys)
+
     sample = _sample(surveys, reading)
     n_series = sum(len(found.hashes) for found in surveys)
-    early = sum(found.dates[1] < sample.dates[-1] for found in surveys)
-    notes = [
-        f"{count(len(partitions), 'file')} hold {count(n_series, 'series')}, with a total of "
-        f"{sum(f.total for f in surveys):,.2f}. What follows is of a sample of {sample.n_series:,}."
-    ]
-    notes += [
-        f"{count(early, 'file')} end before the others. Their last periods are taken as unknown."
-    ] * bool(early)
-    notes += ["New series in --future are left out, unless it is a folder with the same file names."] * (
-        "future" in reading and reading["future"].is_file()
-    )
-    reading |= {"freq": sample.calendar.freq}
+    notes = _folder_notes(surveys, sample, n_series, reading)
     return PartitionedPanel(
-        replace(sample, notes=(*notes, *sample.notes), is_sample=sample.n_series < n_series),
-        list(partitions),
-        reading,
-        n_series,
+        sample=replace(sample, notes=(*notes, *sample.notes), is_sample=sample.n_series < n_series),
+        partitions=list(partitions),
+        reading=reading | {"freq": sample.calendar.freq},
+        n_series=n_series,
     )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Partition', 'find_partitions', 'settled_reading', 'Survey', 'survey', 'on_calendar']
 
-# %% ../../nbs/api/reading/partitions.ipynb #54d2ead9
+# %% ../../nbs/api/reading/partitions.ipynb #fbaa8c11
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,122 +13,176 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
+from ..data.covariate import Covariate
 from ..data.panel import Panel
 from .joins import exact_keys, row_keys
 from .read_sales import read_sales
 from .sales_table import shape_sales
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError
-from ..tables.files import read_table
+from ..tables.files import Source, read_table
 from ..tables.header_words import ID, says
 
-# %% ../../nbs/api/reading/partitions.ipynb #8736f757
+# %% ../../nbs/api/reading/partitions.ipynb #17c7d86a
+def _keys_in_path(name: Path) -> dict[str, str]:
+    """The keys and values in the folders of a path, with escapes such as %20 undone."""
+    keys = {}
+    for folder in name.parent.parts:
+        if "=" in folder:
+            key, value = folder.split("=", 1)
+            keys[key] = unquote(value)
+    return keys
+
+# %% ../../nbs/api/reading/partitions.ipynb #49e67a0c
+def _is_folder(source: Source | None) -> bool:
+    """Whether a side table is split into partitions."""
+    return isinstance(source, str | Path) and Path(source).is_dir()
+
+
+def _limits(reading: dict[str, Any]) -> Limits:
+    """The limits on size that the user asked for."""
+    return Limits(int(reading.get("raise_limits", 1)))
+
+# %% ../../nbs/api/reading/partitions.ipynb #4c734ad8
 @dataclass(frozen=True)
 class Partition:
+    """One Parquet file in a folder of sales."""
+
     folder: Path
-    name: Path
+    name: Path  # the file's path inside the folder
 
     def beside(self, source: Any) -> Any:
-        """This partition's share of a side file."""
-        return (
-            Partition(Path(source), self.name).rows()
-            if isinstance(source, str | Path) and Path(source).is_dir()
-            else source
-        )
+        """This partition's rows of a side table that is a folder. Any other source comes back as it is."""
+        if _is_folder(source):
+            return Partition(Path(source), self.name).rows()
+        return source
 
     def rows(self, limits: Limits | None = None) -> pd.DataFrame:
-        keys = dict(part.split("=", 1) for part in self.name.parent.parts if "=" in part)
+        """The file's rows, with a column for each key in its path."""
         rows = read_table(self.folder / self.name, limits=limits).rows
         rows.attrs["name"] = self.name.as_posix()
-        return rows.assign(**{key: unquote(value) for key, value in keys.items() if key not in rows})
+        keys = {key: value for key, value in _keys_in_path(self.name).items() if key not in rows}
+        return rows.assign(**keys)
 
     def read(self, reading: dict[str, Any], rows: pd.DataFrame | None = None) -> Panel:
-        """One future file for all partitions is only joined, or each would take the others' series for new ones."""
+        """The file as a `Panel`, with its share of the side tables. Pass its `rows` if they are at hand."""
         join = [self.beside(source) for source in reading.get("join", [])]
-        future = self.beside(reading.get("future"))
-        if future is not None and future is reading["future"]:
-            join, future = [*join, future], None
-        rows = self.rows(Limits(int(reading.get("raise_limits", 1)))) if rows is None else rows
-        reading = reading | {"join": join, "future": future}
-        return read_sales(rows, **reading)
+        future = reading.get("future")
+        if _is_folder(future):
+            future = self.beside(future)
+        elif future is not None:
+            join.append(future)
+            future = None
+        if rows is None:
+            rows = self.rows(_limits(reading))
+        own_reading: dict[str, Any] = reading | {"join": join, "future": future}
+        return read_sales(rows, **own_reading)
 
-
+# %% ../../nbs/api/reading/partitions.ipynb #26dfb05d
 def find_partitions(folder: Path) -> list[Partition]:
-    names = [path.relative_to(folder) for path in sorted(folder.rglob("*.parquet")) if path.is_file()]
-    if not (
-        found := [
-            Partition(folder, name) for name in names if not any(part[0] in "._" for part in name.parts)
-        ]
-    ):
+    """The Parquet files at any depth of the folder, sorted by path. Raises an `InputError` if it has none."""
+    partitions = []
+    for path in sorted(folder.rglob("*.parquet")):
+        name = path.relative_to(folder)
+        is_hidden = any(part.startswith((".", "_")) for part in name.parts)
+        if path.is_file() and not is_hidden:
+            partitions.append(Partition(folder, name))
+    if not partitions:
         raise InputError(
             f"{folder} is a folder with no Parquet files. Name a sales file, or a folder of them."
         )
-    return found
+    return partitions
 
-# %% ../../nbs/api/reading/partitions.ipynb #b0a82385
+# %% ../../nbs/api/reading/partitions.ipynb #0d0a64f1
 def settled_reading(first: Partition, reading: dict[str, Any]) -> dict[str, Any]:
+    """`reading` with the id, time and target columns that the first partition has."""
     rows = first.rows()
-    flags: dict[str, Any] = {
-        name: reading.get(name) for name in ("id", "time", "target", "date_format", "freq", "start")
-    }
-    shaped = shape_sales(read_table(rows), **flags)
-    constant = [
-        name for name in rows if says(name, ID) and name not in shaped.ids and rows[name].nunique() == 1
-    ]
-    ids = shaped.ids if reading.get("id") else [name for name in rows if name in constant + shaped.ids]
-    if not {*shaped.ids, shaped.timing.name} <= set(rows):
+    shaped = shape_sales(
+        read_table(rows),
+        id=reading.get("id"),
+        time=reading.get("time"),
+        target=reading.get("target"),
+        date_format=reading.get("date_format"),
+        freq=reading.get("freq"),
+        start=reading.get("start"),
+    )
+    ids = shaped.ids
+    constant_ids = [name for name in rows if name not in ids and says(name, ID) and rows[name].nunique() == 1]
+    if not reading.get("id"):
+        ids = [name for name in rows if name in shaped.ids or name in constant_ids]
+    was_reshaped = any(name not in rows for name in [*shaped.ids, shaped.timing.name])
+    if was_reshaped:
         raise InputError(
             f"{first.name} needs a row for each series and date, with a column of dates, to be a partition."
         )
     return reading | {"id": ids, "time": shaped.timing.name, "target": shaped.target}
 
-# %% ../../nbs/api/reading/partitions.ipynb #2f178bd2
+# %% ../../nbs/api/reading/partitions.ipynb #e3d41c2e
 class Survey(NamedTuple):
-    dates: pd.DatetimeIndex
-    hashes: Array
-    sample: pd.DataFrame
-    sides: dict[str, list[pd.DataFrame]]
-    total: float
+    """What is kept of a partition after a first reading."""
+
+    dates: pd.DatetimeIndex  # of its first and its last period
+    hashes: Array  # one for each series
+    sample: pd.DataFrame  # the rows of the sampled series
+    sides: dict[str, list[pd.DataFrame]]  # their rows of each side folder, under "join" and "future"
+    total: float  # of all its sales
 
 
 def _rows_of(rows: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
-    on = [name for name in keys if name in rows]
-    codes, distinct = row_keys(rows[on])
-    return rows[exact_keys(distinct).isin(exact_keys(keys[on]))[codes]]
+    """The rows that match one of the `keys`, on the columns that both have."""
+    shared_ids = [name for name in keys if name in rows]
+    codes, distinct = row_keys(rows[shared_ids])
+    is_wanted = exact_keys(distinct).isin(exact_keys(keys[shared_ids]))
+    return rows[is_wanted[codes]]
 
 
+def _side_rows(partition: Partition, sources: list[Source | None], keys: pd.DataFrame) -> list[pd.DataFrame]:
+    """The rows of those series in each of the `sources` that is a folder."""
+    return [_rows_of(partition.beside(source), keys) for source in sources if _is_folder(source)]
+
+# %% ../../nbs/api/reading/partitions.ipynb #94505934
 def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Survey:
-    """The sample has about `cells` periods of series, and at least one series."""
-    panel = partition.read(reading, rows := partition.rows(Limits(int(reading.get("raise_limits", 1)))))
+    """Read a partition and return its `Survey`.
+
+    The sample has about `cells` periods of series, and at least one series.
+    """
+    rows = partition.rows(_limits(reading))
+    panel = partition.read(reading, rows)
     hashes = pd.util.hash_array(exact_keys(panel.keys).to_numpy(object))
-    keys = panel.keys.iloc[np.argsort(hashes)[: max(int(cells / panel.n_periods), 1)]]
-    sources = {"join": reading.get("join", []), "future": [reading.get("future")]}
+    n_sampled = max(int(cells / panel.n_periods), 1)
+    keys = panel.keys.iloc[np.argsort(hashes)[:n_sampled]]
     sides = {
-        kind: [_rows_of(own, keys) for source in group if (own := partition.beside(source)) is not source]
-        for kind, group in sources.items()
+        "join": _side_rows(partition, reading.get("join", []), keys),
+        "future": _side_rows(partition, [reading.get("future")], keys),
     }
     return Survey(
-        panel.dates[[0, -1]], hashes, _rows_of(rows, keys), sides, float(panel.sales.sum(dtype=float))
+        dates=panel.dates[[0, -1]],
+        hashes=hashes,
+        sample=_rows_of(rows, keys),
+        sides=sides,
+        total=float(panel.sales.sum(dtype=float)),
     )
 
-# %% ../../nbs/api/reading/partitions.ipynb #6e18444e
+# %% ../../nbs/api/reading/partitions.ipynb #435e8c06
+def _starting_earlier(column: Covariate, periods: int) -> Covariate:
+    """The covariate with so many unknown periods before its first."""
+    values = np.pad(column.values, ((0, 0), (periods, 0)), constant_values=np.nan)
+    return replace(column, values=values)
+
+
 def on_calendar(panel: Panel, like: Panel, name: str) -> Panel:
-    """The partition on the calendar of `like`, with the same known-ahead columns."""
+    """The panel over the periods of `like`, unobserved in those that it lacks. An error calls it `name`."""
     before = int(like.calendar.positions([panel.calendar.start])[0])
     after = like.n_periods - panel.n_periods - before
     if panel.calendar.freq != like.calendar.freq or like.dates[before] != panel.calendar.start:
         raise InputError(f"{name} has other dates than the other files. Pass --freq, or date them alike.")
-    if not (before or after):
+    if before == 0 and after == 0:
         return replace(panel, calendar=like.calendar)
 
-    def padded(columns: dict[str, Any]) -> dict[str, Any]:
-        return {
-            n: replace(c, values=np.pad(c.values, ((0, 0), (before, 0)), constant_values=np.nan))
-            for n, c in columns.items()
-        }
-
-    grids: dict[str, Any] = {
-        key: np.pad(grid, ((0, 0), (before, after))) for key, grid in panel.grids().items()
+    padding = ((0, 0), (before, after))
+    grids: dict[str, Any] = {field: np.pad(grid, padding) for field, grid in panel.grids().items()}
+    past = {
+        key: _starting_earlier(column, before).resized(like.n_periods) for key, column in panel.past.items()
     }
-    past = {n: column.resized(like.n_periods) for n, column in padded(panel.past).items()}
-    return replace(panel, calendar=like.calendar, past=past, known=padded(panel.known), partial={}, **grids)
+    known = {key: _starting_earlier(column, before) for key, column in panel.known.items()}
+    return replace(panel, calendar=like.calendar, past=past, known=known, partial={}, **grids)

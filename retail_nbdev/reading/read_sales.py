@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_sales']
 
-# %% ../../nbs/api/reading/read_sales.ipynb #3f06da3b
+# %% ../../nbs/api/reading/read_sales.ipynb #de8e492f
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,186 +11,68 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..data.calendar import UNITS, Array, Calendar, find_calendar
-from ..data.covariate import Covariate
+from ..data.calendar import UNITS, Calendar, find_calendar
 from ..data.holidays import holiday_dates
-from ..data.panel import Panel, as_text, join_keys
-from .column_roles import combine
-from .covariate_columns import Placement, assign_roles, merge, to_covariate
-from .gaps import fill_gaps
-from .joins import align_names, place, series_keys
+from ..data.panel import Panel
+from .assembly import assemble_panel
+from .joins import align_names
 from .partial_periods import partial_periods
 from .sales_table import SalesTable, column_names, shape_sales
 from .stockout_column import with_stockouts
 from .stray_rows import refuse_stray_dates, without_footnotes
 from ..runtime.limits import Limits
-from ..runtime.messages import InputError, count, one_of, quoted, whole_number
+from ..runtime.messages import one_of, whole_number
 from ..tables.files import Source, read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/read_sales.ipynb #e0c0fd1e
-def _are_lines(placed: Placement, time: str) -> bool:
-    """Whether many rows share their series and day, as the lines of a till do."""
-    days = placed.table.rows[time].to_numpy("M8[D]").astype(int)
-    return bool(combine([placed.group, days - days.min()], len(days)).max() < 0.9 * len(days))
-
-
-def _sales_grid(
-    placed: Placement, time: str, target: str, n_periods: int, calendar: Calendar, gaps: str | None
-) -> tuple[Array, Array, Array, list[str]]:
-    """The sales, which of them are observed, which cells had a row, and notes."""
-    values = placed.table.rows[target].to_numpy()
-    sums, rows = (grid[:, :n_periods] for grid in placed.totals(values))
-    has_row = (placed.totals(np.zeros(len(values)))[1][:, :n_periods] if np.isnan(values).any() else rows) > 0
-    sales = sums.astype(np.float32)
-    del sums
-    are_lines = rows.max() > 1 and _are_lines(placed, time)
-    zero, notes = fill_gaps(rows.astype(np.float32) if are_lines else sales, has_row, calendar, gaps)
-    if summed := int(rows.sum() - (rows > 0).sum()):
-        notes.append(
-            f"Summed {count(summed, 'row')} into others of the same series and {calendar.unit}; prices are averaged."
-        )
-    if empty := int((has_row & (rows == 0)).sum()):
-        notes.append(f"{count(empty, 'row')} with empty sales: taken as unknown.")
-    if returns := int((sales < 0).sum()):
-        notes.append(
-            f"{count(returns, calendar.unit)} of a series had more returns than sales: the models take them as zero."
-        )
-    return sales, (rows > 0) | zero, has_row, notes
-
-# %% ../../nbs/api/reading/read_sales.ipynb #71e3156e
-def _covariates(
-    placements: list[Placement], skip: list[str], keys: pd.DataFrame, calendar: Calendar
-) -> dict[str, Covariate]:
-    columns: dict[str, Covariate] = {}
-    for placed in placements:
-        for name in placed.table.rows.columns.difference(skip, sort=False):
-            column = to_covariate(placed, name)
-            if name in columns:
-                length = placements[0].length
-                both = (
-                    replace(c, values=np.broadcast_to(c.values, (len(c.values), length)))
-                    for c in (columns[name], column)
-                )
-                column, differs = merge(*both)
-                if differs.any():
-                    series, period = np.argwhere(differs)[0]
-                    raise InputError(
-                        f'{placed.table.name}: column "{name}" differs from the same column read earlier, first for '
-                        f'"{join_keys(keys)[series]}" on {calendar.dates(length)[period]:%Y-%m-%d}. Mend it, or rename one.'
-                    )
-            columns[name] = column
-    return {name: column for name, column in columns.items() if not np.isnan(column.values).all()}
-
-
-def _lookalikes(keys: pd.DataFrame) -> list[str]:
-    """Ids are kept as written, so "North" and "NORTH " are two series. That is seldom meant."""
-    notes = []
-    for name, values in keys.items():
-        written = as_text(values.drop_duplicates())
-        plain = written.str.normalize("NFKC").str.casefold().str.replace(r"\s+|\.$", "", regex=True)
-        if (alike := plain.duplicated(keep=False)).any():
-            examples = quoted(written[plain[alike].sort_values(kind="stable").index], 4)
-            notes.append(
-                f'Warning: "{name}" has names that differ only in spelling, and are kept apart: {examples}.'
-            )
-    return notes
-
-
-def _describe(panel: Panel, table: Table) -> list[str]:
-    """What was chosen."""
-    ids = f"series named by {quoted(panel.keys)}" if panel.keys.shape[1] else "one series"
-    roles = {"Known ahead": panel.known, "Past only": panel.past, "Static": panel.static}
-    return [
-        f'Read {count(len(table.rows), "row")} of {table.name}: sales from "{panel.target_name}" (total '
-        f'{table.rows[panel.target_name].sum():,.2f}), dates from "{panel.time_name}", {ids}.',
-        *(f"{role}: {quoted(columns, 20)}." for role, columns in roles.items() if len(list(columns))),
-        *_lookalikes(panel.keys),
-    ]
-
-# %% ../../nbs/api/reading/read_sales.ipynb #b5ed6c79
-def _set_aside(panel: Panel, periods: list[int]) -> Panel:
-    if not periods:
-        return panel
-    partial = {
-        period: np.where(panel.observed[:, period], panel.sales[:, period], np.nan) for period in periods
-    }
-    whole = ~np.isin(np.arange(panel.n_periods), periods)
-    notes = [
-        f"The {panel.calendar.unit} of {panel.dates[period]:%Y-%m-%d} is only partly covered. Its sales "
-        f"of {np.nansum(sales):,.2f} are kept out of training."
-        for period, sales in partial.items()
-    ]
-    return replace(
-        panel,
-        sales=panel.sales * whole,
-        observed=panel.observed & whole,
-        partial=partial,
-        notes=(*panel.notes, *notes),
-    )
-
-
+# %% ../../nbs/api/reading/read_sales.ipynb #a272077e
 def _calendar(
-    sales: SalesTable, sold: pd.Series, freq: str | None, country: str | None, start: str | None
+    sales: SalesTable, sale_days: pd.Series, freq: str | None, country: str | None, start: str | None
 ) -> tuple[Calendar, list[str]]:
-    refuse_stray_dates(sales.table, sold)
+    """The calendar of the sales, and a note if its dates are made up."""
+    refuse_stray_dates(sales.table, sale_days)
     if sales.timing.numbered and not start:
         note = (
             "The periods are numbered, and so is the forecast. Plots count them from 1 January 2001; "
             "--start gives their dates."
         )
         return sales.timing.numbered, [note]
-    return find_calendar(sold.unique(), freq, country), []
+    return find_calendar(sale_days.unique(), freq, country), []
 
-# %% ../../nbs/api/reading/read_sales.ipynb #722e4381
-def _assemble(
-    sales: SalesTable,
-    sides: list[Table],
-    has_future: bool,
-    calendar: Calendar,
-    n_periods: int,
-    known: list[str],
-    gaps: str | None,
-    limits: Limits,
-) -> Panel:
-    table, ids, time = sales.table, sales.ids, sales.timing.name
-    brings_series = has_future and all(name in sides[-1].rows for name in ids)
-    keys = series_keys([table, *sides[-1:]] if brings_series else [table], ids)
-    last = max(t.rows[time].max() for t in (table, *sides) if time in t.rows)
-    length = min(
-        int(calendar.positions([last])[0]) + 1, n_periods + limits.most("years ahead") * calendar.year
-    )
-    size = (
-        f"{table.name} makes {count(len(keys), 'series')} by {count(length, calendar.unit)} by "
-        f"{count(table.rows.shape[1] - len(ids) - 1, 'column')}"
-    )
-    limits.check(
-        "cells",
-        len(keys) * length * (table.rows.shape[1] - len(ids) - 1),
-        size,
-        "Check --id, use a coarser --freq",
-    )
-    own = place(table, keys, calendar, time, length)[0]
-    placed = [place(side, keys, calendar, time, length) for side in sides]
-    values, observed, has_row, repairs = _sales_grid(own, time, sales.target, n_periods, calendar, gaps)
-    columns = _covariates([own, *(p for p, _ in placed)], [*ids, time, sales.target], keys, calendar)
-    every_column = Table(table.name, pd.DataFrame(columns=list(columns)))
-    groups = [
-        np.zeros(len(keys), int),
-        *(pd.factorize(as_text(keys[name]))[0] for name in ids if len(ids) > 1),
-    ]
-    roles = assign_roles(columns, has_row, [every_column.column(name, "--known") for name in known], groups)
-    panel = Panel(
-        keys, calendar, values, observed, *roles, time_name=time, target_name=sales.target, limits=limits
-    )
-    of_sides = [
-        note
-        for side, (_, notes) in zip(sides, placed)
-        for note in (*(n if side.name in n else f"{side.name}: {n}" for n in side.notes), *notes)
-    ]
-    return replace(panel, notes=(*_describe(panel, table), *table.notes, *repairs, *of_sides))
+# %% ../../nbs/api/reading/read_sales.ipynb #b002c89d
+def _side_sources(join: Source | Sequence[Source], future: Source | None) -> list[Source]:
+    """The side tables as one list, with the future last."""
+    sources: list[Source] = [join] if isinstance(join, str | Path | pd.DataFrame) else list(join)
+    if future is not None:
+        sources.append(future)
+    return sources
 
-# %% ../../nbs/api/reading/read_sales.ipynb #55e71bab
+
+def _shape_side(side: Table, sales: SalesTable) -> Table:
+    """The side table with the names and the kind of days that the sales have."""
+    names = list(sales.table.rows)
+    dated = sales.timing.side(align_names(side, names), sales.ids)
+    return align_names(dated, names, links=[*sales.ids, sales.timing.name])
+
+# %% ../../nbs/api/reading/read_sales.ipynb #2f7eaf44
+def _set_aside(panel: Panel, periods: list[int]) -> Panel:
+    """The panel with the sales of those periods moved to `partial`, and a note on each."""
+    if not periods:
+        return panel
+    partial = {}
+    notes = list(panel.notes)
+    for period in periods:
+        partial[period] = np.where(panel.observed[:, period], panel.sales[:, period], np.nan)
+        notes.append(
+            f"The {panel.calendar.unit} of {panel.dates[period]:%Y-%m-%d} is only partly covered. Its sales "
+            f"of {np.nansum(partial[period]):,.2f} are kept out of training."
+        )
+    is_whole = ~np.isin(np.arange(panel.n_periods), periods)
+    sales = panel.sales * is_whole  # an unobserved cell holds zero
+    observed = panel.observed & is_whole
+    return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
+
+# %% ../../nbs/api/reading/read_sales.ipynb #5afd5201
 def read_sales(
     sales: Source,
     *,
@@ -211,35 +93,62 @@ def read_sales(
     start: str | None = None,
     raise_limits: int = 1,
 ) -> Panel:
-    """A `Panel` from a table of sales, in a file or a data frame. Its `notes` say what was chosen."""
-    freq = freq and one_of(freq.upper(), UNITS, "--freq")
-    gaps = gaps and one_of(gaps, ["zero", "missing"], "--gaps")
+    """A `Panel` of series by periods, from a table of sales in a file or a data frame.
+
+    What the arguments leave open is found from the table, and the panel's `notes` say what was chosen.
+    A table that cannot be read, or can be read in two ways, raises an `InputError` that names the way out.
+
+    Parameters
+    ----------
+    id, time, target : the columns that name a series, that hold the dates, and that are to be forecast.
+    freq : "D", "W" or "M", for days, weeks or months. Finer rows are summed.
+    join : side tables that share id or time columns with the sales.
+    future : a table of planned values, such as prices, for the horizon. It may bring new series.
+    known : the columns that are known ahead.
+    gaps : "zero" or "missing", for what a period with no row means.
+    stockout : a column that is above zero in the periods out of stock.
+    date_format : the format of the dates, such as "%d/%m/%Y".
+    country : whose holidays to use, such as "US" or "DE-BY".
+    sheet, encoding, decimal : the sheet of a workbook, the code page of text, and the decimal mark.
+    start : the date of the first period, where periods are numbered.
+    raise_limits : a factor on the limits of size and horizon.
+    """
+    if freq:
+        freq = one_of(freq.upper(), UNITS, "--freq")
+    if gaps:
+        gaps = one_of(gaps, ["zero", "missing"], "--gaps")
     holiday_dates(country, 2000, 2000)  # refuses an unknown country before any work is done
     limits = Limits(whole_number(raise_limits, "--raise-limits"))
-    table = read_table(sales, sheet, encoding, decimal, limits)
-    known = column_names(known, list(table.rows))
-    shaped = shape_sales(
-        table, id, time, target, [*known, *filter(None, [stockout])], date_format, freq, start
-    )
-    rows, timing = shaped.table.rows, shaped.timing
-    has_sales = rows[shaped.target].notna().to_numpy()
-    sold = rows[timing.name][has_sales]
-    calendar, notes = _calendar(shaped, sold, freq, country, start)
-    n_periods = int(calendar.positions([sold.max()])[0]) + 1
 
-    sources = [
-        *([join] if isinstance(join, str | Path | pd.DataFrame) else join),
-        *([] if future is None else [future]),
-    ]
-    sides = [without_footnotes(read_table(source, None, encoding, decimal, limits)) for source in sources]
+    table = read_table(sales, sheet=sheet, encoding=encoding, decimal=decimal, limits=limits)
+    known = column_names(known, list(table.rows))
+    others = [*known, stockout] if stockout else known
+    shaped = shape_sales(
+        table, id=id, time=time, target=target, others=others, date_format=date_format, freq=freq, start=start
+    )
+
+    has_sales = shaped.table.rows[shaped.target].notna().to_numpy()
+    sale_days = shaped.table.rows[shaped.timing.name][has_sales]
+    calendar, calendar_notes = _calendar(shaped, sale_days, freq=freq, country=country, start=start)
+    n_periods = int(calendar.positions([sale_days.max()])[0]) + 1
+
     sides = [
-        align_names(
-            timing.side(align_names(side, list(rows)), shaped.ids), list(rows), [*shaped.ids, timing.name]
-        )
-        for side in sides
+        without_footnotes(read_table(source, encoding=encoding, decimal=decimal, limits=limits))
+        for source in _side_sources(join, future)
     ]
-    panel = _assemble(shaped, sides, future is not None, calendar, n_periods, known, gaps, limits)
-    panel = replace(panel, notes=(*panel.notes, *notes))
+    sides = [_shape_side(side, shaped) for side in sides]
+    panel = assemble_panel(
+        shaped,
+        sides,
+        has_future=future is not None,
+        calendar=calendar,
+        n_periods=n_periods,
+        known=known,
+        gaps=gaps,
+        limits=limits,
+    )
+    panel = replace(panel, notes=(*panel.notes, *calendar_notes))
+
     stamps = None if shaped.stamps is None else shaped.stamps[has_sales]
-    panel = _set_aside(panel, partial_periods(sold, stamps, calendar, n_periods))
+    panel = _set_aside(panel, partial_periods(sale_days, stamps, calendar, n_periods))
     return with_stockouts(panel, stockout) if stockout else panel

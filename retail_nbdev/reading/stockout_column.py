@@ -3,35 +3,53 @@
 # %% auto #0
 __all__ = ['with_stockouts']
 
-# %% ../../nbs/api/reading/stockout_column.ipynb #5a1ee10a
+# %% ../../nbs/api/reading/stockout_column.ipynb #852239dd
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
+from ..data.calendar import Array
 from ..data.panel import Panel
 from ..runtime.messages import InputError, count
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/stockout_column.ipynb #43ace392
+# %% ../../nbs/api/reading/stockout_column.ipynb #18e6e66f
+def _above_zero(panel: Panel, name: str) -> Array:
+    """Where the column is above zero: series by periods, or series by 1 if it is static."""
+    covariate = (panel.past | panel.known).get(name)
+    if covariate is not None and covariate.labels is None:
+        return covariate.resized(panel.n_periods).dense() > 0
+    if name in panel.static.select_dtypes("number"):
+        return (panel.static[[name]] > 0).to_numpy()
+    raise InputError(
+        f'--stockout "{name}" holds text. Write 1 or yes for a stock-out, and 0, no or nothing otherwise.'
+    )
+
+# %% ../../nbs/api/reading/stockout_column.ipynb #1accd34d
+_MAX_STOCKOUT_SHARE = 0.8  # a judgement: lower would catch more reversed flags, and refuse more true ones
+
+
 def with_stockouts(panel: Panel, name: str) -> Panel:
-    """The panel with that column as its stock-outs."""
-    columns = panel.past | panel.known
-    name = Table("The sales", pd.DataFrame(columns=[*columns, *panel.static])).column(name, "--stockout")
-    if name in columns and columns[name].labels is None:
-        marked = columns[name].resized(panel.n_periods).dense() > 0
-    elif name in panel.static.select_dtypes("number"):
-        marked = (panel.static[[name]] > 0).to_numpy()
-    else:
-        raise InputError(
-            f'--stockout "{name}" holds text. Write 1 or yes for a stock-out, and 0, no or nothing otherwise.'
-        )
-    marked = marked & panel.observed
-    if (share := marked.sum() / panel.observed.sum()) > 0.8:
+    """The panel with the column `name`, in any case, as its stock-outs, and with a note that counts them."""
+    columns = [*(panel.past | panel.known), *panel.static]
+    header = Table("The sales", pd.DataFrame(columns=columns))
+    name = header.column(name, "--stockout")
+
+    stockouts = _above_zero(panel, name) & panel.observed
+    n_stockouts = stockouts.sum()
+    share = n_stockouts / panel.observed.sum()
+    if share > _MAX_STOCKOUT_SHARE:
         raise InputError(
             f'--stockout "{name}" marks {share:.0%} of the sales. It must be 1 when out of stock, not when in stock.'
         )
-    past, known = ({n: c for n, c in role.items() if n != name} for role in (panel.past, panel.known))
-    note = f'"{name}" marks {count(marked.sum(), panel.calendar.unit)} of a series ({share:.1%}) as out of stock.'
-    static = panel.static.drop(columns=name, errors="ignore")
-    return replace(panel, stockouts=marked, past=past, known=known, static=static, notes=(*panel.notes, note))
+    note = (
+        f'"{name}" marks {count(n_stockouts, panel.calendar.unit)} of a series ({share:.1%}) as out of stock.'
+    )
+    return replace(
+        panel,
+        stockouts=stockouts,
+        past={other: column for other, column in panel.past.items() if other != name},
+        known={other: column for other, column in panel.known.items() if other != name},
+        static=panel.static.drop(columns=name, errors="ignore"),
+        notes=(*panel.notes, note),
+    )

@@ -3,88 +3,152 @@
 # %% auto #0
 __all__ = ['without_footnotes', 'speaks_of_total', 'without_undated', 'without_totals', 'refuse_stray_dates']
 
-# %% ../../nbs/api/reading/stray_rows.ipynb #828eabea
+# %% ../../nbs/api/reading/stray_rows.ipynb #8711f103
 import numpy as np
 import pandas as pd
 
+from ..data.calendar import Array
 from ..runtime.messages import InputError
 from ..tables.cell_values import as_word, is_blank, where
 from ..tables.dates import is_date
 from ..tables.header_words import TOTAL, says, says_only
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/stray_rows.ipynb #dc268023
+# %% ../../nbs/api/reading/stray_rows.ipynb #de11e279
+# How far up to look. A judgement: if so many rows all look like notes, they are the table's own.
+_FOOT_ROWS = 20
+
+
+def _is_note(cells: list[object]) -> bool:
+    """Whether a row is blank, or has several cells of which one is filled, and not with a date."""
+    words = [word for word in map(as_word, cells) if word]
+    if not words:
+        return True
+    return len(words) == 1 and len(cells) > 1 and not is_date(words[0])
+
+
+def _footnotes(rows: pd.DataFrame) -> pd.Series:
+    """Which rows are notes with nothing but notes below them."""
+    foot = rows.iloc[-_FOOT_ROWS:].astype(object).to_numpy().tolist()
+    is_note_from_below = [_is_note(cells) for cells in reversed(foot)]
+    footnotes = np.zeros(len(rows), bool)
+    if not all(is_note_from_below):
+        n_notes = is_note_from_below.index(False)
+        footnotes[len(rows) - n_notes :] = True
+    return pd.Series(footnotes)
+
+# %% ../../nbs/api/reading/stray_rows.ipynb #6ed6afa9
+_HEADER_CELLS = 3  # how many first cells must match. A judgement: one alone could be a product's name
+
+
+def _header_repeats(rows: pd.DataFrame) -> pd.Series:
+    """Which rows start with the names of the columns."""
+    first, *others = list(rows)[:_HEADER_CELLS]
+    if rows[first].dtype.kind != "O":
+        return pd.Series(False, rows.index)
+    repeats = rows[first].isin([first])
+    if repeats.any():
+        for name in others:
+            repeats &= rows[name].isin([name])
+    return repeats
+
+
 def without_footnotes(table: Table) -> Table:
     """The table less its blank or one-celled last rows, and the repeats of its header."""
-    tail = [
-        [word for word in map(as_word, row) if word]
-        for row in table.rows[-20:].astype(object).to_numpy().tolist()
-    ]
-    is_note = [len(words) < min(2, table.rows.shape[1]) and not any(map(is_date, words)) for words in tail]
-    notes = np.zeros(len(table.rows), bool)
-    notes[len(notes) - len(tail) :] = np.logical_and.accumulate(is_note[::-1])[::-1] & (not all(is_note))
-    table = table.without(pd.Series(notes), "at the foot")
-    first, *others = list(table.rows)[:3]
-    repeats = (
-        table.rows[first].isin([first])
-        if table.rows[first].dtype.kind == "O"
-        else pd.Series(False, table.rows.index)
-    )
-    for name in others if repeats.any() else ():
-        repeats &= table.rows[name].isin([name])
-    return table.without(repeats, "that repeat the header")
+    table = table.without(_footnotes(table.rows), "at the foot")
+    return table.without(_header_repeats(table.rows), "that repeat the header")
 
-
+# %% ../../nbs/api/reading/stray_rows.ipynb #33ce2ea5
 def speaks_of_total(values: pd.Series, is_total: bool = False) -> pd.Series:
     """Which cells speak of a total; with `is_total`, of nothing else."""
     if values.dtype.kind != "O":
         return pd.Series(False, values.index)
+    pattern = "(?i)" + TOTAL.replace(" ", "|")
+    matches = says_only if is_total else says
 
-    def test(words: pd.Series) -> np.ndarray:
-        found = words.str.contains(f"(?i){TOTAL.replace(' ', '|')}").to_numpy(bool).copy()
-        found[found] = [(says_only if is_total else says)(word, TOTAL) for word in words[found]]
+    def test(words: pd.Series) -> Array:
+        # A fast search for the letters leaves few cells for the slow test of whole words.
+        found = words.str.contains(pattern).to_numpy(bool).copy()
+        found[found] = [matches(word, TOTAL) for word in words[found]]
         return found
 
     return where(values, test)
 
 
 def without_undated(table: Table, time: str) -> Table:
+    """The table less the rows whose cell in the column `time` is blank or speaks of a total."""
     undated = is_blank(table.rows[time]) | speaks_of_total(table.rows[time])
     if undated.all():
         raise InputError(f'{table.name}: column "{time}" is empty. Name the column of dates with --time.')
     return table.without(undated, "with no date")
 
-# %% ../../nbs/api/reading/stray_rows.ipynb #e57ecdb9
+# %% ../../nbs/api/reading/stray_rows.ipynb #5e7b67a9
+_TOTAL_TOLERANCE = 0.002  # a judgement: room for rounded totals, and little for a match by chance
+
+
+def _possible_totals(rows: pd.DataFrame, ids: list[str]) -> Array:
+    """Which rows have an id that speaks of a total. Failing those, the last row if it lacks an id."""
+    named_total = np.any([speaks_of_total(rows[name]).to_numpy() for name in ids], axis=0)
+    if named_total.any():
+        return named_total
+    lacks_id = np.any([is_blank(rows[name]).to_numpy() for name in ids], axis=0)
+    is_last = rows.index == rows.index[-1]  # the last row of a wide table has become several
+    return lacks_id & is_last
+
+
+def _is_multiple(total: float, parts: float) -> bool:
+    """Whether `total` is about once, twice or more times `parts`."""
+    if parts == 0:
+        return False
+    ratio = total / parts
+    multiple = round(ratio)
+    return multiple > 0 and abs(ratio - multiple) < _TOTAL_TOLERANCE
+
+
 def without_totals(table: Table, ids: list[str], target: str) -> Table:
-    sales, marks = (
-        table.rows[target].to_numpy(),
-        [speaks_of_total(table.rows[name]).to_numpy() for name in ids],
-    )
-    if not any(mark.any() for mark in marks):
-        marks = [
-            is_blank(table.rows[name]).to_numpy() & (table.rows.index == table.rows.index[-1]) for name in ids
-        ]
-    marked = np.any(marks, axis=0) if ids else np.zeros(len(sales), bool)
-    if not marked.any() or marked.all():
+    """The table less the rows that hold totals of the others. The column `target` must hold numbers."""
+    if not ids:
         return table
-    times = np.nansum(sales[marked]) / (np.nansum(sales[~marked]) or np.inf)
-    return (
-        table.without(pd.Series(marked), "of totals")
-        if round(times) > 0 and abs(times - round(times)) < 0.002
-        else table
-    )
+    totals = _possible_totals(table.rows, ids)
+    if not totals.any() or totals.all():
+        return table
+    sales = table.rows[target].to_numpy()
+    if _is_multiple(np.nansum(sales[totals]), np.nansum(sales[~totals])):
+        return table.without(pd.Series(totals), "of totals")
+    return table
+
+# %% ../../nbs/api/reading/stray_rows.ipynb #b7a27ba2
+# Judgements: wider bounds let more typos through, and narrower ones refuse a sparse early history.
+_BULK = [0.05, 0.95]
+_BULK_OF_FEW = [0.3, 0.7]  # among few dates, the outer quantiles would be the stray date itself
+_FEW_DATES = 20
+_MIN_MARGIN_DAYS = 3 * 365
+_SAMPLED_DATES = 100_000  # the quantiles of more would only take longer
+
+_MAX_DAYS_FROM_1970 = 100_000  # 1696 to 2243, which pandas can hold
+
+
+def _plausible_days(days: Array) -> tuple[int, int]:
+    """The first and the last day that is not stray. Days are counted from 1970."""
+    step = 1 + len(days) // _SAMPLED_DATES
+    sample = days[::step]
+    levels = _BULK if len(sample) > _FEW_DATES else _BULK_OF_FEW
+    low, high = np.quantile(sample, levels, method="nearest")
+    margin = max(high - low, _MIN_MARGIN_DAYS)
+    first = max(low - margin, -_MAX_DAYS_FROM_1970)
+    last = min(high + margin, _MAX_DAYS_FROM_1970)
+    return first, last
 
 
 def refuse_stray_dates(table: Table, sold: pd.Series) -> None:
-    """A mistyped year would stretch the calendar, so a few rows that lie years from all the others are refused."""
+    """Raise an `InputError` that names the first row whose date, in `sold`, is years from the others."""
     days = sold.to_numpy("M8[D]").astype(int)
-    some = days[:: 1 + len(days) // 100_000]
-    low, high = np.quantile(some, [0.05, 0.95] if len(some) > 20 else [0.3, 0.7], method="nearest")
-    margin = max(high - low, 3 * 365)
-    first, last = max(low - margin, -100_000), min(high + margin, 100_000)  # what pandas holds: 1696 to 2243
-    if days.min() < first or days.max() > last:
-        place = ((days < first) | (days > last)).argmax()
+    first, last = _plausible_days(days)
+    stray = (days < first) | (days > last)
+    if stray.any():
+        position = stray.argmax()
+        date = sold.to_numpy("M8[D]")[position]
         raise InputError(
-            f"{table.name}: the date {sold.to_numpy('M8[D]')[place]} in row {sold.index[place]} is years from "
+            f"{table.name}: the date {date} in row {sold.index[position]} is years from "
             "the others. Mend it or remove the row."
         )

@@ -31,119 +31,205 @@ from retail_nbdev.tables.header_words import (
 from ..tables.numbers import number_share, read_numbers
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/wide.ipynb #a5175e2a
+# %% ../../nbs/api/reading/wide.ipynb #f1093caf
 def _stacked(table: Table, columns: Sequence[str], name: str) -> pd.Series:
-    cells = pd.Series(table.rows[list(columns)].to_numpy().ravel(), table.rows.index.repeat(len(columns)))
+    """The numbers in those columns as one column called `name`, row after row."""
+    row_numbers = table.rows.index.repeat(len(columns))
+    cells = pd.Series(table.rows[list(columns)].to_numpy().ravel(), index=row_numbers)
     return read_numbers(table.having(cells.to_frame(name)), name)
 
-
+# %% ../../nbs/api/reading/wide.ipynb #6c4a28ba
 def _melted(
     table: Table, across: dict[str, list[str]], key: str, labels: list[str], kept: list[str]
 ) -> Table:
-    """`across` maps each new column to the old ones that it is made of, in the order of `labels`."""
-    dropped = list(
-        table.rows.columns.difference([*kept, *(c for cs in across.values() for c in cs)], sort=False)
-    )
-    rows = table.rows[kept].iloc[np.arange(len(table.rows)).repeat(len(labels))]
-    new = {key: pd.Categorical.from_codes(np.tile(np.arange(len(labels)), len(table.rows)), labels)}
-    new |= {name: _stacked(table, columns, name).to_numpy() for name, columns in across.items()}
+    """The long table, with a row for each old row and label, and notes that say what was done."""
+    n_rows = len(table.rows)
+    repeated = table.rows[kept].iloc[np.arange(n_rows).repeat(len(labels))]
+    new_columns = {key: pd.Categorical.from_codes(np.tile(np.arange(len(labels)), n_rows), labels)}
+    used = list(kept)
+    for name, columns in across.items():
+        new_columns[name] = _stacked(table, columns, name).to_numpy()
+        used.extend(columns)
+
     notes = [
         f'{table.name} is a wide table with {len(labels):,} columns of "{key}", from "{labels[0]}" to "{labels[-1]}".'
     ]
-    return table.having(
-        rows.assign(**new), *notes, *[f"Left out the summary columns {quoted(dropped)}."] * bool(dropped)
-    )
+    summaries = list(table.rows.columns.difference(used, sort=False))
+    if summaries:
+        notes.append(f"Left out the summary columns {quoted(summaries)}.")
+    return table.having(repeated.assign(**new_columns), *notes)
 
 
-def _free(name: str, taken: Sequence[str]) -> str:
-    return _free(f"{name}_", taken) if name in taken else name
+def _unused_name(name: str, taken: Sequence[str]) -> str:
+    """The name, with as many underscores after it as make it new."""
+    while name in taken:
+        name = f"{name}_"
+    return name
 
-# %% ../../nbs/api/reading/wide.ipynb #a5755ee6
+
+def _mostly_numbers(values: pd.Series) -> bool:
+    """Whether over half of the filled cells are numbers."""
+    return number_share(values) > 0.5
+
+# %% ../../nbs/api/reading/wide.ipynb #48f44518
+_NUMBERED = r"(?P<prefix>[^\W\d_]*)[ _.-]*\d{1,4}"
+_MIN_COLUMNS_FOR_MONTH_NAMES = 4  # a judgement: in a narrow table, "May" may be no month
+
+
+def _numbered_columns(names: list[str], prefixes: str) -> list[str]:
+    """The names that are one of the `prefixes` and a number. A bare number has the prefix "t"."""
+    by_prefix = defaultdict(list)
+    for name in names:
+        found = re.fullmatch(_NUMBERED, name)
+        if found:
+            by_prefix[found["prefix"].lower()].append(name)
+    columns = []
+    for prefix, numbered in by_prefix.items():
+        if says(prefix or "t", prefixes):
+            columns.extend(numbered)
+    return columns
+
+
 def _period_columns(names: list[str]) -> tuple[str, list[str]]:
     """What the periods are called, and their columns."""
-    numbered = defaultdict(list)
-    for name in names:
-        if found := re.fullmatch(r"([^\W\d_]*)[ _.-]*(\d{1,4})", name):
-            numbered[found[1].lower()].append(name)
-    kinds = {"date": [name for name in names if is_date(name) or (name.isdecimal() and day_readings(name))]}
-    kinds["month"] = [name for name in names if name.isalpha() and len(names) > 3 and month_number(name)]
-    for kind, prefixes in {
-        "day": f"d {DAY}",
-        "week": f"w {WEEK}",
-        "month": f"m {MONTH}",
-        "period": "t period",
-    }.items():
-        kinds[kind] = kinds.get(kind) or [
-            n for prefix in numbered if says(prefix or "t", prefixes) for n in numbered[prefix]
-        ]
-    return max(kinds.items(), key=lambda kind: len(kind[1]))
+    dates = [name for name in names if is_date(name) or (name.isdecimal() and day_readings(name))]
+    month_names = []
+    if len(names) >= _MIN_COLUMNS_FOR_MONTH_NAMES:
+        month_names = [name for name in names if name.isalpha() and month_number(name)]
+    columns = {
+        "date": dates,
+        "month": month_names or _numbered_columns(names, f"m {MONTH}"),
+        "day": _numbered_columns(names, f"d {DAY}"),
+        "week": _numbered_columns(names, f"w {WEEK}"),
+        "period": _numbered_columns(names, "t period"),
+    }
+    commonest = max(columns, key=lambda kind: len(columns[kind]))
+    return commonest, columns[commonest]
+
+# %% ../../nbs/api/reading/wide.ipynb #510b7d6e
+# A judgement: a long table may have a few columns such as "week 1", but hardly this many.
+_SURELY_PERIODS = 8
+
+
+def _is_summary(name: str, values: pd.Series) -> bool:
+    """Whether the column is computed from the periods, as a total is."""
+    return says(name, f"{SUMMARY} normalized") and _mostly_numbers(values)
 
 
 def periods_across(table: Table, target: str | None) -> tuple[Table, str, str, list[str]] | None:
-    """The long table, its time and target columns and the columns that name a row; None if it is not of this kind."""
+    """Melt a table with a column for each period. `target` is a name for the sales.
+
+    Returns the long table, its time column, its target column and the columns that name a row;
+    or None if the table is not of this kind.
+    """
     kind, periods = _period_columns(list(table.rows))
     others = list(table.rows.columns.difference(periods, sort=False))
-    if len(periods) < max(len(others), 2) and len(periods) < 8:
+    is_mostly_periods = len(periods) > 1 and len(periods) >= len(others)
+    if not is_mostly_periods and len(periods) < _SURELY_PERIODS:
         return None
-    kept = [
-        name
-        for name in others
-        if not (says(name, f"{SUMMARY} normalized") and number_share(table.rows[name]) > 0.5)
-    ]
-    time, target = _free(kind, kept), _free(target or "sales", kept)
-    return _melted(table, {target: periods}, time, periods, kept), time, target, kept
+    kept = [name for name in others if not _is_summary(name, table.rows[name])]
+    time = _unused_name(kind, kept)
+    target = _unused_name(target or "sales", kept)
+    long = _melted(table, across={target: periods}, key=time, labels=periods, kept=kept)
+    return long, time, target, kept
 
-# %% ../../nbs/api/reading/wide.ipynb #20029644
-def _families(names: list[str], measures: str) -> dict[str, dict[str, str]]:
-    """For each measure, the column of each product."""
-    for pattern in (
-        r"(?P<measure>[^\W_]+)[ _.:-]+(?P<product>.+)",
-        r"(?P<product>.+?)[ _.:-]+(?P<measure>[^\W_]+)",
-    ):
-        families: dict[str, dict[str, str]] = defaultdict(dict)
-        for name in names:
-            if (found := re.fullmatch(pattern, name)) and not says_only(
-                found["product"], f"{SUMMARY} {TARGET} {MEASURE}"
-            ):
-                families[found["measure"]][found["product"]] = name
-        sold = [
-            set(family) for measure, family in families.items() if says(measure, measures) and len(family) > 1
-        ]
-        if sold:
-            return {measure: family for measure, family in families.items() if set(family) == sold[0]}
+# %% ../../nbs/api/reading/wide.ipynb #8dede535
+_Families = dict[str, dict[str, str]]  # for each measure, the column of each product
+
+_MEASURE_FIRST = r"(?P<measure>[^\W_]+)[ _.:-]+(?P<product>.+)"
+_MEASURE_LAST = r"(?P<product>.+?)[ _.:-]+(?P<measure>[^\W_]+)"
+
+
+def _split_names(names: list[str], pattern: str) -> _Families:
+    """The names that the pattern splits into a measure and a product. "Total" or "price" is no product."""
+    families: _Families = defaultdict(dict)
+    for name in names:
+        found = re.fullmatch(pattern, name)
+        if found and not says_only(found["product"], f"{SUMMARY} {TARGET} {MEASURE}"):
+            families[found["measure"]][found["product"]] = name
+    return families
+
+
+def _families(names: list[str], measures: str) -> _Families:
+    """The first family of several products that is named by a word of `measures`, and all with its products."""
+    for pattern in (_MEASURE_FIRST, _MEASURE_LAST):
+        families = _split_names(names, pattern)
+        for measure, leading in families.items():
+            if says(measure, measures) and len(leading) > 1:
+                return {name: family for name, family in families.items() if set(family) == set(leading)}
     return {}
+
+# %% ../../nbs/api/reading/wide.ipynb #5ac04404
+_MIN_PRODUCTS = 3  # a judgement: two columns of numbers may as well be the sales and a covariate
+
+
+def _could_be_product(name: str) -> bool:
+    """Whether the name is no measure, summary, time or id. "Item 12" is a product, and "Item" is an id."""
+    if says(name, MEASURE) or says_only(name, f"{SUMMARY} {TIME} {YEAR}"):
+        return False
+    has_digit = re.search(r"\d", name) is not None
+    return has_digit or not says_only(name, f"{ID} {CODE}")
+
+
+def _product_columns(numeric: list[str], targets: list[str]) -> list[str]:
+    """The columns that each hold one product's sales: several `targets`, or else found by their names."""
+    if len(targets) > 1:
+        return targets
+    if targets or any(says(name, TARGET) for name in numeric):
+        return []
+    products = [name for name in numeric if _could_be_product(name)]
+    return products if len(products) >= _MIN_PRODUCTS else []
+
+# %% ../../nbs/api/reading/wide.ipynb #beeeefd8
+def _melted_families(table: Table, families: _Families, numeric: list[str]) -> tuple[Table, str]:
+    """The long table, and its new column of products."""
+    first_family, *_ = families.values()
+    products = list(first_family)
+    across = {}
+    for measure, family in families.items():
+        across[measure] = [family[product] for product in products]
+
+    melted = {name for columns in across.values() for name in columns}
+    summaries = {name for name in numeric if says(name, SUMMARY)}
+    kept = [name for name in table.rows if name not in melted and name not in summaries]
+    clash = set(families) & set(kept)
+    if clash:
+        raise InputError(
+            f"{table.name}: {quoted(clash)} is both a column and a family of columns. Name the sales with --target."
+        )
+    key = _unused_name("product", kept)
+    return _melted(table, across=across, key=key, labels=products, kept=kept), key
+
+# %% ../../nbs/api/reading/wide.ipynb #4102fc1a
+_ROWS_SEARCHED = 100_000  # for a repeated date; a wide table of as many days would span 270 years
+
+
+def _is_long(table: Table, time: str, targets: list[str]) -> bool:
+    """Whether the table has a column of sales, or several rows for a date."""
+    has_target = any(name in table.rows for name in [*targets, "y"])
+    return has_target or table.rows[time][:_ROWS_SEARCHED].duplicated().any()
 
 
 def products_across(
     table: Table, time: str, targets: list[str], measures: str = TARGET
 ) -> tuple[Table, str] | None:
-    """The long table and its id column; None if it is not of this kind. `targets` may name the products."""
-    if len(targets) < 2 and (
-        set(targets) & set(table.rows) or "y" in table.rows or table.rows[time][:100_000].duplicated().any()
-    ):
+    """Melt a table with a column for each product, or for each product and measure.
+
+    Several `targets` name the products' columns. `measures` has the words that may name the leading family.
+    Returns the long table and its id column, or None if the table is not of this kind.
+    """
+    products_are_named = len(targets) > 1
+    if not products_are_named and _is_long(table, time, targets):
         return None
-    numeric = [name for name, values in table.rows.items() if name != time and number_share(values) > 0.5]
-    families = {} if len(targets) > 1 else _families(numeric, measures)
-    if not families and measures != TARGET:
+    numeric = [name for name, values in table.rows.items() if name != time and _mostly_numbers(values)]
+    families = {} if products_are_named else _families(numeric, measures)
+    if families:
+        return _melted_families(table, families, numeric)
+
+    if measures != TARGET:  # under a product's bare name, the numbers can only be taken for sales
         return None
-    if not families:
-        plain = [n for n in numeric if not says(n, MEASURE) and not says_only(n, f"{SUMMARY} {TIME} {YEAR}")]
-        products = (
-            targets
-            if len(targets) > 1
-            else [n for n in plain if not says_only(n, f"{ID} {CODE}") or re.search(r"\d", n)]
-        )
-        if len(targets) < 2 and (targets or len(products) < 3 or any(says(name, TARGET) for name in numeric)):
-            return None
-        families = {_free("sales", list(table.rows)): {name: name for name in products}}
-    labels = list(next(iter(families.values())))
-    used = {c for family in families.values() for c in family.values()}
-    kept = [name for name in table.rows if name not in used and not (name in numeric and says(name, SUMMARY))]
-    if clash := set(families) & set(kept):
-        raise InputError(
-            f"{table.name}: {quoted(clash)} is both a column and a family of columns. Name the sales with --target."
-        )
-    key = _free("product", kept)
-    return _melted(
-        table, {m: [family[p] for p in labels] for m, family in families.items()}, key, labels, kept
-    ), key
+    products = _product_columns(numeric, targets)
+    if not products:
+        return None
+    sales = _unused_name("sales", list(table.rows))
+    return _melted_families(table, {sales: {name: name for name in products}}, numeric)
