@@ -16,8 +16,10 @@ from .runtime.messages import InputError, log, show_progress
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-# %% ../nbs/api/cli.ipynb #8b87829b
+# %% ../nbs/api/cli.ipynb #6220c733
 def _options(*options: _Decorator) -> _Decorator:
+    """One decorator that adds all the options, which `--help` then lists in this order."""
+
     def decorate(command: Callable[..., Any]) -> Callable[..., Any]:
         for option in reversed(options):
             command = option(command)
@@ -25,7 +27,7 @@ def _options(*options: _Decorator) -> _Decorator:
 
     return decorate
 
-
+# %% ../nbs/api/cli.ipynb #aa67bda6
 _reading_flags = _options(
     click.option("--id", metavar="A,B", help="Columns that name a series, such as store and product."),
     click.option("--time", metavar="COL", help="Column of dates, or YEAR,MONTH."),
@@ -50,6 +52,8 @@ _reading_flags = _options(
     click.option("--date-format", metavar="F", help="Format of the dates, such as %d/%m/%Y."),
     click.option("--country", metavar="CODE", help="Use this country's holidays, such as US, GB or DE-BY."),
 )
+
+# %% ../nbs/api/cli.ipynb #c5088edc
 _running_flags = _options(
     click.option(
         "--budget", default="standard", metavar="quick|standard|paper", help="How much work a fit may do."
@@ -75,7 +79,7 @@ _decision_flags = _options(
     click.option("--why", is_flag=True, help="Split the forecast into its parts; writes why.csv."),
 )
 
-
+# %% ../nbs/api/cli.ipynb #9054ddd2
 @click.group(
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True, "max_content_width": 110}
 )
@@ -84,7 +88,18 @@ def cli() -> None:
     """Probabilistic retail demand forecasts from the sales file that you have."""
     show_progress()
 
-# %% ../nbs/api/cli.ipynb #d2118252
+# %% ../nbs/api/cli.ipynb #8b2d965d
+def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
+    """Run the forecast notebook with the flags as its parameters, and write it to `out` with its results."""
+    from retail_nbdev.pipeline.job import results_folder
+    from retail_nbdev.reporting.notebook_runner import run_notebook, study_path, write_report
+
+    with results_folder(out) as scratch:
+        parameters = flags | {"join": list(flags["join"]), "staging": str(scratch)}
+        notebook = run_notebook(study_path("forecast"), parameters)
+        write_report(notebook, scratch, "Sales forecast")
+
+# %% ../nbs/api/cli.ipynb #cc83897b
 @cli.command()
 @click.argument("sales", required=False)
 @_reading_flags
@@ -99,26 +114,21 @@ def cli() -> None:
 @click.option("--no-report", is_flag=True, help="Skip the backtest and the report, which is quicker.")
 def forecast(no_report: bool, **flags: Any) -> None:
     """Forecast SALES (a file or a folder of Parquet files) or a simulated shop, and write a report."""
-    from retail_nbdev.pipeline.job import results_folder, run_job
+    from retail_nbdev.pipeline.job import run_job
     from retail_nbdev.pipeline.request import make_request
     from retail_nbdev.runtime.cluster import use_cluster
 
-    request, out = make_request(**flags), flags["out"]
+    request = make_request(**flags)
+    out = flags["out"]
     if no_report:
         with use_cluster(flags["scheduler"]):
             run_job(request).write()
     else:
-        from retail_nbdev.reporting.notebook_runner import run_notebook, study_path, write_report
-
-        with results_folder(request.out) as scratch:
-            notebook = run_notebook(
-                study_path("forecast"), flags | {"join": list(flags["join"]), "staging": str(scratch)}
-            )
-            write_report(notebook, scratch, "Sales forecast")
+        _forecast_with_report(flags, request.out)
         click.echo(f"Report:   {Path(out, 'report.html').resolve()}")
     click.echo(f"Forecast: {Path(out, 'forecast.csv').resolve()}")
 
-# %% ../nbs/api/cli.ipynb #61cd42cf
+# %% ../nbs/api/cli.ipynb #d8ec93d2
 @cli.command()
 @click.argument("sales")
 @_reading_flags
@@ -131,29 +141,27 @@ def inspect(sales: str, out: str | None, **reading: Any) -> None:
     from retail_nbdev.reading.partitioned_panel import open_partitioned
     from retail_nbdev.runtime.saving import staged
 
-    check_destination([Path(out)] if out else [], [sales, reading["future"], *reading["join"]])
-    catalogue = open_partitioned(sales, given(reading, reading))
+    targets = [Path(out)] if out else []
+    check_destination(targets, inputs=[sales, reading["future"], *reading["join"]])
+
+    catalogue = open_partitioned(sales, given(reading, names=reading))
     panel = catalogue.sample
-    click.echo(
-        "\n".join(
-            [
-                f"{panel.summary}.",
-                *panel.notes,
-                "",
-                tidy(panel.select(slice(1))).head().to_string(index=False),
-            ]
-        )
-    )
-    if out and catalogue.n_series > panel.n_series:
+    first_series = panel.select(slice(1))
+    first_rows = tidy(first_series).head().to_string(index=False)
+    click.echo("\n".join([f"{panel.summary}.", *panel.notes, "", first_rows]))
+    if not out:
+        return
+
+    if catalogue.n_series > panel.n_series:
         raise InputError(
             "--out is for one file, or a folder that is small enough to read whole. Inspect one of its files."
         )
-    if out:
-        with staged(Path(out).parent) as scratch:
-            (scratch / Path(out).name).write_bytes(to_csv(tidy(panel)))
-        log.info(f"Wrote {Path(out).resolve()}")
+    path = Path(out)
+    with staged(path.parent) as scratch:
+        (scratch / path.name).write_bytes(to_csv(tidy(panel)))
+    log.info(f"Wrote {path.resolve()}")
 
-# %% ../nbs/api/cli.ipynb #78228a2b
+# %% ../nbs/api/cli.ipynb #eb35a0bc
 @cli.command()
 @click.argument("studies", nargs=-1, metavar="[STUDY]...")
 @click.option(
@@ -168,17 +176,19 @@ def reproduce(studies: tuple[str, ...], data: str | None, out: str | None, **set
     from retail_nbdev.experiments.study import STUDIES, study_folder
     from retail_nbdev.reporting.notebook_runner import run_notebook, study_path, write_report
 
-    folders = {name: study_folder(name, data, settings["budget"], out) for name in studies or STUDIES}
-    os.environ["RETAIL_DATA"] = data or ""  # as a parameter, this machine's path would be kept in the report
+    names = studies or STUDIES
+    folders = {name: study_folder(name, data, settings["budget"], out) for name in names}
+    os.environ["RETAIL_DATA"] = data or ""
     os.environ["RETAIL_SCHEDULER"] = settings.pop("scheduler") or ""
     for name, folder in folders.items():
         log.info(f"Running {name}")
-        write_report(run_notebook(study_path(name), {"out": out, **settings}), folder, name)
+        notebook = run_notebook(study_path(name), {"out": out, **settings})
+        write_report(notebook, folder, name)
         click.echo(f"Report: {(folder / 'report.html').resolve()}")
 
-# %% ../nbs/api/cli.ipynb #603a4a90
+# %% ../nbs/api/cli.ipynb #a5080566
 def main() -> None:
-    """The `retail-nbdev` command."""
+    """Run the `retail-nbdev` command, and exit with code 2 on bad input."""
     try:
         cli(prog_name="retail-nbdev")
     except (InputError, OSError) as error:

@@ -14,38 +14,55 @@ import pyarrow.csv
 
 from ..data.panel import as_text
 
-# %% ../../nbs/api/pipeline/csv_export.ipynb #1f07b436
+# %% ../../nbs/api/pipeline/csv_export.ipynb #554208e7
+_FORMULA_START = r"\s*[-=+@＝＋－＠]|[\t\r]"  # with the full-width signs, and a tab or return in front
+_NUMBER = r"[-+]?[\d.,]*"
+
+
 def as_plain_text(words: pd.Series) -> pd.Series:
-    is_formula = words.str.match(r"\s*[-=+@＝＋－＠]|[\t\r]") & ~words.str.fullmatch(r"[-+]?[\d.,]*")
+    """The words, with an apostrophe before each that a spreadsheet would run as a formula."""
+    is_formula = words.str.match(_FORMULA_START) & ~words.str.fullmatch(_NUMBER)
     return words.mask(is_formula, "'" + words)
 
-
-def _column(values: pd.Series) -> pa.Array:
+# %% ../../nbs/api/pipeline/csv_export.ipynb #525c6120
+def _arrow_column(values: pd.Series) -> pa.Array:
+    """A column as dates without a time, as numbers, or as plain text with "" where it is missing."""
     if pd.api.types.is_datetime64_any_dtype(values):
         return pa.array(values.to_numpy("M8[D]"))
     if pd.api.types.is_numeric_dtype(values):
         return pa.array(values, from_pandas=True)
-    codes, distinct = pd.factorize(values)
-    return pa.array([*as_plain_text(as_text(pd.Series(distinct, dtype=object))), ""], pa.string()).take(
-        np.where(codes < 0, len(distinct), codes)
-    )
 
-# %% ../../nbs/api/pipeline/csv_export.ipynb #1f8ca44d
+    codes, distinct = pd.factorize(values)
+    words = as_plain_text(as_text(pd.Series(distinct, dtype=object)))
+    words_and_blank = pa.array([*words, ""], pa.string())
+    blank_code = len(distinct)
+    return words_and_blank.take(np.where(codes < 0, blank_code, codes))
+
+# %% ../../nbs/api/pipeline/csv_export.ipynb #5ddcc49f
+def _header(rows: pd.DataFrame) -> bytes:
+    """The names of the columns as one line of CSV."""
+    names = pd.Series([str(name) for name in rows], dtype=object)
+    one_line_names = as_plain_text(names).str.replace(r"[\r\n]+", " ", regex=True)
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(one_line_names)
+    return line.getvalue().encode()
+
+# %% ../../nbs/api/pipeline/csv_export.ipynb #6717153b
+def _body(table: pa.Table, quoting_style: str) -> bytes:
+    """The table's rows as CSV, with no header."""
+    stream = pa.BufferOutputStream()
+    options = pyarrow.csv.WriteOptions(include_header=False, quoting_style=quoting_style)
+    pyarrow.csv.write_csv(table, stream, options)
+    return stream.getvalue().to_pybytes()
+
+
 def to_csv(rows: pd.DataFrame) -> bytes:
-    """The table as UTF-8."""
-    header, body = io.StringIO(), pa.BufferOutputStream()
-    csv.writer(header, lineterminator="\n").writerow(
-        as_plain_text(pd.Series(list(map(str, rows)), dtype=object)).str.replace(r"[\r\n]+", " ", regex=True)
-    )
-    table = pa.table(
-        [_column(values) for _, values in rows.items()], names=[str(n) for n in range(rows.shape[1])]
-    )
+    """The table as CSV in UTF-8, with a header and no index, and safe to open in a spreadsheet."""
+    header = _header(rows)
+    columns = [_arrow_column(values) for _, values in rows.items()]
+    table = pa.table(columns, names=[str(position) for position in range(len(columns))])
     try:
-        pyarrow.csv.write_csv(
-            table, body, pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
-        )
-    except pa.ArrowInvalid:
-        pyarrow.csv.write_csv(
-            table, body := pa.BufferOutputStream(), pyarrow.csv.WriteOptions(include_header=False)
-        )
-    return header.getvalue().encode() + body.getvalue().to_pybytes()
+        body = _body(table, quoting_style="none")
+    except pa.ArrowInvalid:  # some text holds a comma, a quote or a line break
+        body = _body(table, quoting_style="needed")
+    return header + body

@@ -3,42 +3,62 @@
 # %% auto #0
 __all__ = ['tested_series', 'backtests']
 
-# %% ../../nbs/api/pipeline/holdout.ipynb #c985640b
+# %% ../../nbs/api/pipeline/holdout.ipynb #3b475c92
 from dataclasses import replace
 
 import numpy as np
 
+from ..data.panel import Panel
 from ..evaluation.backtest import Backtest, backtest, can_backtest, default_cutoffs, score_against
 from ..evaluation.drift import since_fit
 from ..models.registry import get_model
 from .job import Job
 from ..runtime.messages import count, log
 
-_RULES = ("seasonal_naive", "moving_average", "croston", "naive")
+# %% ../../nbs/api/pipeline/holdout.ipynb #59840581
+_MOST_CELLS_SCORED = 300_000  # series times steps; a judgement that trades the scores' precision against time
 
-# %% ../../nbs/api/pipeline/holdout.ipynb #87319744
+
 def tested_series(job: Job) -> slice:
     """The series that are scored: all, or an even sample of a very large panel."""
-    return slice(None, None, 1 if job.request.from_model else 1 + job.forecast.mean.size // 300_000)
+    if job.request.from_model:
+        return slice(None, None, 1)
+    stride = 1 + job.forecast.mean.size // _MOST_CELLS_SCORED
+    return slice(None, None, stride)
+
+# %% ../../nbs/api/pipeline/holdout.ipynb #35ad4f32
+def _model_backtest(job: Job, tested: Panel) -> Backtest | None:
+    """The backtest of the job's model on the `tested` series, or None if there are too few sales for one."""
+    if job.request.from_model:
+        return since_fit(job.model, tested)
+
+    horizon = job.model.horizon
+    cutoffs = default_cutoffs(tested.n_periods, horizon)
+    if not can_backtest(tested, cutoffs, horizon):
+        return None
+    held_back = count(tested.n_periods - cutoffs[0], tested.calendar.unit)
+    log.info(f"Testing on the last {held_back}, held back")
+
+    model = replace(job.model).fit(job.panel.until(cutoffs[0]), horizon)
+    series = np.arange(job.panel.n_series)[tested_series(job)]
+    forecasts = [model.predict(job.panel.until(cutoff)).select(series) for cutoff in cutoffs]
+    return score_against(tested, cutoffs, forecasts)
+
+# %% ../../nbs/api/pipeline/holdout.ipynb #703b1622
+_BASELINES = ("seasonal_naive", "moving_average", "croston", "naive")
 
 
 def backtests(job: Job) -> dict[str, Backtest]:
-    panel, horizon = job.panel.select(tested_series(job)), job.model.horizon
-    cutoffs = default_cutoffs(panel.n_periods, horizon)
-    if job.request.from_model:
-        ours = since_fit(job.model, panel)
-    elif can_backtest(panel, cutoffs, horizon):
-        log.info(f"Testing on the last {count(panel.n_periods - cutoffs[0], panel.calendar.unit)}, held back")
-        model = replace(job.model).fit(job.panel.until(cutoffs[0]), horizon)
-        series = np.arange(job.panel.n_series)[tested_series(job)]
-        ours = score_against(
-            panel, cutoffs, [model.predict(job.panel.until(cutoff)).select(series) for cutoff in cutoffs]
-        )
-    else:
-        ours = None
+    """The backtests of the baselines and then of the job's model, by name; none if there are too few sales."""
+    tested = job.panel.select(tested_series(job))
+    ours = _model_backtest(job, tested)
     if ours is None:
         return {}
-    rules = [name for name in _RULES if name != job.model.name]
-    return {
-        name: backtest(get_model(name), panel, horizon, cutoffs=ours.cutoffs, refit=False) for name in rules
-    } | {job.model.name: ours}
+
+    results = {}
+    for name in _BASELINES:
+        if name != job.model.name:
+            baseline = get_model(name)
+            results[name] = backtest(baseline, tested, job.model.horizon, cutoffs=ours.cutoffs, refit=False)
+    results[job.model.name] = ours
+    return results

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['default_horizon', 'results_folder', 'Job', 'run_job']
 
-# %% ../../nbs/api/pipeline/job.ipynb #02c7f40e
+# %% ../../nbs/api/pipeline/job.ipynb #9a176ccd
 import shutil
 from collections import Counter
 from collections.abc import Iterator
@@ -18,13 +18,15 @@ import pandas as pd
 
 from ..core.forecast import Forecast
 from ..core.forecaster import MODEL_FILE, Forecaster
+from ..data.calendar import Array
 from ..data.panel import Panel
 from ..datasets.simulated_shop import simulate_shop
 from ..models.registry import get_model, load_model, restore
 from .csv_export import to_csv
-from .outputs import Decisions, forecast_partition
+from .outputs import Decisions, PartitionOutputs, forecast_partition
 from .request import OUTPUTS, Request
 from ..planning.hierarchy import Draws, draws_needed, total_columns, totals_table
+from ..planning.orders import Policy
 from ..planning.scenario_file import read_scenario
 from ..planning.stock_file import clean_stock, match_stock, refuse_unmatched
 from ..reading.partitioned_panel import PartitionedPanel, open_partitioned
@@ -35,103 +37,209 @@ from ..runtime.messages import InputError, count, log, quoted
 from ..runtime.parallel import as_finished, run_all
 from ..runtime.saving import read_tree, staged, write_tree
 from ..tables.files import read_table
+from ..tables.table import Table
 
-# %% ../../nbs/api/pipeline/job.ipynb #95c13e5a
-def _catalogue(request: Request) -> PartitionedPanel:
+# %% ../../nbs/api/pipeline/job.ipynb #18007255
+def _open_catalogue(request: Request) -> PartitionedPanel:
+    """Read the sales, and log what the reader made of them."""
     if request.sales is not None:
         catalogue = open_partitioned(request.sales, request.reading)
     else:
-        shop = (
-            with_stockouts(simulate_shop().panel, request.reading["stockout"])
-            if request.reading
-            else simulate_shop().panel
-        )
-        catalogue = PartitionedPanel(shop, [None], {}, shop.n_series)
-    log.info("\n".join([f"{catalogue.sample.summary}.", *(f"  {note}" for note in catalogue.sample.notes)]))
+        shop = simulate_shop().panel
+        if request.reading:
+            shop = with_stockouts(shop, request.reading["stockout"])
+        catalogue = PartitionedPanel(shop, partitions=[None], reading={}, n_series=shop.n_series)
+
+    notes = [f"  {note}" for note in catalogue.sample.notes]
+    log.info("\n".join([f"{catalogue.sample.summary}.", *notes]))
     return catalogue
 
 
+def _is_partitioned(catalogue: PartitionedPanel) -> bool:
+    """Whether the sales are a folder of files, which are forecast one by one."""
+    return catalogue.partitions != [None]
+
+# %% ../../nbs/api/pipeline/job.ipynb #943bd6f3
 def default_horizon(panel: Panel) -> int:
+    """The periods that the known-ahead columns reach past the sales, up to the usual horizon; that, if none do."""
     usual = panel.calendar.recent
-    planned = [
-        np.flatnonzero(~np.isnan(c.values).all(axis=0)).max(initial=0) + 1 - panel.n_periods
-        for c in panel.known.values()
-    ]
-    return int(min(usual, max([0, *planned]) or usual))
+    planned = 0
+    for covariate in panel.known.values():
+        has_value = ~np.isnan(covariate.values).all(axis=0)
+        last_with_value = np.flatnonzero(has_value).max(initial=0)
+        planned = max(planned, last_with_value + 1 - panel.n_periods)
+    if planned == 0:
+        return usual
+    return int(min(usual, planned))
 
 
-def _decisions(request: Request, catalogue: PartitionedPanel, horizon: int | None) -> Decisions:
-    panel, policy, stock, scenario, needed = catalogue.sample, request.policy, None, None, 1
+def _horizon_for_orders(stock: Table, policy: Policy) -> int:
+    """The longest lead time plus the review period."""
+    longest_lead_time = max(int(policy.lead_times(stock.rows).max()), policy.lead_time)
+    return longest_lead_time + policy.review
+
+# %% ../../nbs/api/pipeline/job.ipynb #0fbc4fdd
+def _read_stock(source: str, reading: dict[str, Any], panel: Panel) -> Table:
+    """The stock file, cleaned."""
+    table = read_table(
+        source, encoding=reading.get("encoding"), decimal=reading.get("decimal"), limits=panel.limits
+    )
+    return clean_stock(table, list(panel.keys))
+
+
+def _log_policy(policy: Policy, stock: Table, unit: str) -> None:
+    """Say what the orders aim at, and what the reader made of the stock file."""
+    lead_time = f"{count(policy.lead_time, unit)} unless {stock.name} has one"
+    log.info(f"Ordering for a target of {policy.target:.1%}, with a lead time of {lead_time}.")
+    for note in stock.notes:
+        log.info(f"  {note}")
+
+# %% ../../nbs/api/pipeline/job.ipynb #b9e6ca11
+def _checked_decisions(request: Request, catalogue: PartitionedPanel, horizon: int | None) -> Decisions:
+    """Settle the horizon, and read and check what is wanted beside the forecast."""
+    panel = catalogue.sample
+    is_whole = catalogue.n_series == panel.n_series
+
+    stock = None
+    shortest_horizon = 1
     if request.stock:
-        table = read_table(
-            request.stock, None, request.reading.get("encoding"), request.reading.get("decimal"), panel.limits
-        )
-        stock = clean_stock(table, list(panel.keys))
-        needed = max(int(policy.lead_times(stock.rows).max()), policy.lead_time) + policy.review
-        lead = f"{count(policy.lead_time, panel.calendar.unit)} unless {stock.name} has one"
-        log.info(f"Ordering for a target of {policy.target:.1%}, with a lead time of {lead}.")
-        for note in stock.notes:
-            log.info(f"  {note}")
-    horizon, is_whole = horizon or max(default_horizon(panel), needed), catalogue.n_series == panel.n_series
+        stock = _read_stock(request.stock, request.reading, panel)
+        shortest_horizon = _horizon_for_orders(stock, request.policy)
+        _log_policy(request.policy, stock, panel.calendar.unit)
+    if not horizon:
+        horizon = max(default_horizon(panel), shortest_horizon)
+
     if stock is not None:
-        policy.check_horizon(stock, horizon)
-        refuse_unmatched(stock, match_stock(stock, panel.keys)[1] | (not is_whole))
+        request.policy.check_horizon(stock, horizon)
+        if is_whole:
+            _, used = match_stock(stock, panel.keys)
+            refuse_unmatched(stock, used)
+
+    scenario = None
     if request.scenario:
         scenario = read_scenario(request.scenario, panel)
         scenario.check(panel, range(panel.n_periods, panel.n_periods + horizon), is_whole)
+
     totals = None if request.totals is None else total_columns(panel, request.totals)
+    draws = draws_needed(catalogue.n_series * horizon)
     return Decisions(
-        horizon, policy, stock, scenario, totals, draws_needed(catalogue.n_series * horizon), request.why
+        horizon, request.policy, stock=stock, scenario=scenario, totals=totals, draws=draws, why=request.why
     )
 
-# %% ../../nbs/api/pipeline/job.ipynb #20b86dee
-def _stamps(request: Request) -> list[Any]:
-    sources = map(Path, request.inputs)
-    files = [
-        file
-        for path in sources
-        for file in (sorted(path.rglob("*.parquet")) if path.is_dir() else [path])
-        if file.exists()
-    ]
-    return [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files]
+# %% ../../nbs/api/pipeline/job.ipynb #ab74b9a1
+def _file_stamps(request: Request) -> list[tuple[str, int, int]]:
+    """The path, the size and the time of the last change of every file that is read."""
+    files = []
+    for path in map(Path, request.inputs):
+        if path.is_dir():
+            files += sorted(path.rglob("*.parquet"))
+        else:
+            files.append(path)
+    return [(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in files if file.exists()]
 
 
-def _join(outputs: Iterator[dict[str, Any]], decisions: Decisions, periods: pd.Index, folder: Path) -> None:
+def _unfinished_folder(request: Request) -> Path:
+    """Where this very run keeps its model and its finished partitions."""
+    saved_model = load_model(request.from_model).to_tree() if request.from_model else None
+    return request.out / ".unfinished" / fingerprint(request, _file_stamps(request), saved_model, release())
+
+# %% ../../nbs/api/pipeline/job.ipynb #e70443e6
+def _fit(model: Forecaster, request: Request, catalogue: PartitionedPanel, horizon: int) -> Forecaster:
+    """The model fitted on the sample, or as a stopped run left it."""
+    kept_model = None
+    if _is_partitioned(catalogue):
+        kept_model = _unfinished_folder(request) / MODEL_FILE
+        if kept_model.exists():
+            return restore(read_tree(kept_model), model.device)
+
+    with checkpoints(request.out / ".checkpoints"):
+        model.fit(catalogue.sample, horizon)
+    if kept_model is not None:
+        write_tree(kept_model, model.to_tree())
+    return model
+
+# %% ../../nbs/api/pipeline/job.ipynb #12ade65b
+def _outputs_by_partition(job: "Job") -> Iterator[PartitionOutputs]:
+    """The outputs of each partition in order, after forecasting those that are not finished."""
+    if not _is_partitioned(job.catalogue):
+        yield job.decisions.outputs(job.model, job.panel, job.forecast)
+        return
+
+    folder = _unfinished_folder(job.request)
+    paths = [folder / f"{number}.safetensors" for number in range(len(job.catalogue.partitions))]
+    waiting = [number for number, path in enumerate(paths) if not path.exists()]
+    n_finished = len(paths) - len(waiting)
+    log.info(f"Forecasting {count(len(waiting), 'partition')}; {n_finished} are finished already")
+
+    is_saved = bool(job.request.from_model)
+    work = partial(forecast_partition, job.catalogue.for_workers(), job.model, job.decisions, is_saved)
+    for position, outputs in as_finished(work, waiting, "Partitions"):
+        number = waiting[position]
+        write_tree(paths[number], outputs)
+    for path in paths:
+        yield read_tree(path)
+
+# %% ../../nbs/api/pipeline/job.ipynb #f7135178
+_UNSTOCKED_EXAMPLES = 5  # enough names for one line of the log
+
+
+def _append_files(files: dict[str, Array], folder: Path, with_header: bool) -> None:
+    """Add a partition's rows to the end of each file."""
+    for name, content in files.items():
+        lines = content.tobytes()
+        if not with_header:
+            _, _, lines = lines.partition(b"\n")
+        with (folder / name).open("ab") as file:
+            file.write(lines)
+
+
+def _log_flags(counts: Counter[str], unstocked: list[str]) -> None:
+    """Say how many series have each flag, and name a few that the stock file lacks."""
+    for flag, n_series in counts.items():
+        line = f"  {count(n_series, 'series')}: {flag}"
+        if "stock file" in flag:
+            line += f", such as {quoted(unstocked[:_UNSTOCKED_EXAMPLES])}"
+        log.info(f"{line}.")
+
+# %% ../../nbs/api/pipeline/job.ipynb #bca74ac7
+def _write_tables(
+    partitions: Iterator[PartitionOutputs], decisions: Decisions, periods: pd.Index, folder: Path
+) -> None:
+    """Put the outputs of all partitions together as the CSV files in `folder`."""
+    n_stock_rows = 0 if decisions.stock is None else len(decisions.stock.rows)
+    used = np.zeros(n_stock_rows, bool)
     draws: Draws = {}
-    used = np.zeros(0 if decisions.stock is None else len(decisions.stock.rows), bool)
-    counts = Counter[str]()
+    counts: Counter[str] = Counter()
     unstocked = []
-    for number, made in enumerate(outputs):
-        for name, text in made["files"].items():
-            with (folder / name).open("ab") as file:
-                file.write(text.tobytes().partition(b"\n")[2] if number else text.tobytes())
-        for column, group, values in made["draws"]:
+    for number, outputs in enumerate(partitions):
+        _append_files(outputs["files"], folder, with_header=number == 0)
+        for column, group, values in outputs["draws"]:
             draws[column, group] = draws.get((column, group), 0) + values
-        used[made["used"]] = True
-        counts.update(made["counts"])
-        unstocked += made["unstocked"]
+        used[outputs["used"]] = True
+        counts.update(outputs["counts"])
+        unstocked += outputs["unstocked"]
+
     if decisions.stock is not None:
         refuse_unmatched(decisions.stock, used)
     if draws:
-        (folder / "totals.csv").write_bytes(to_csv(totals_table(draws, periods)))
-    for flag, series in counts.items():
-        log.info(
-            f"  {count(series, 'series')}: {flag}"
-            + (f", such as {quoted(unstocked[:5])}." if "stock file" in flag else ".")
-        )
+        totals = totals_table(draws, periods)
+        (folder / "totals.csv").write_bytes(to_csv(totals))
+    _log_flags(counts, unstocked)
 
-
+# %% ../../nbs/api/pipeline/job.ipynb #13f99321
 @contextmanager
 def results_folder(out: Path) -> Iterator[Path]:
-    """Where to write a run's results. Those of an earlier run that it does not write go too, as they no longer fit."""
-    with staged(out, OUTPUTS if (out / "model" / MODEL_FILE).exists() else ()) as scratch:
+    """Yield a folder to write a run's results in. If the block succeeds, they replace those in `out`."""
+    has_earlier_run = (out / "model" / MODEL_FILE).exists()
+    outdated = OUTPUTS if has_earlier_run else ()
+    with staged(out, outdated) as scratch:
         yield scratch
     shutil.rmtree(out / ".unfinished", ignore_errors=True)
 
-# %% ../../nbs/api/pipeline/job.ipynb #15072f7a
+# %% ../../nbs/api/pipeline/job.ipynb #13a953c3
 @dataclass(frozen=True, eq=False)
 class Job:
-    """The catalogue, the fitted model, and its forecast of the sample."""
+    """A run that is ready to write: the catalogue, the fitted model, and its forecast of the sample."""
 
     request: Request
     catalogue: PartitionedPanel
@@ -141,83 +249,74 @@ class Job:
 
     @property
     def panel(self) -> Panel:
+        """The series that `forecast` is of: all, or a sample of a large folder."""
         return self.catalogue.sample
-
-    def _outputs(self) -> Iterator[dict[str, Any]]:
-        if self.catalogue.partitions == [None]:
-            yield self.decisions.outputs(self.model, self.panel, self.forecast)
-            return
-        folder = _unfinished(self.request)
-        paths = [folder / f"{number}.safetensors" for number in range(len(self.catalogue.partitions))]
-        waiting = [number for number, path in enumerate(paths) if not path.exists()]
-        log.info(
-            f"Forecasting {count(len(waiting), 'partition')}; {len(paths) - len(waiting)} are finished already"
-        )
-        work = partial(
-            forecast_partition,
-            self.catalogue.for_workers(),
-            self.model,
-            self.decisions,
-            bool(self.request.from_model),
-        )
-        for place, made in as_finished(work, waiting, "Partitions"):
-            write_tree(paths[waiting[place]], made)
-        yield from map(read_tree, paths)
 
     def write(self, leaderboard: pd.DataFrame | None = None, folder: str | None = None) -> None:
         """Write the results into the output folder, or into `folder`, which the caller then moves into place."""
-        with nullcontext(Path(folder)) if folder else results_folder(self.request.out) as scratch:
-            _join(self._outputs(), self.decisions, self.forecast.periods, scratch)
+        destination = nullcontext(Path(folder)) if folder else results_folder(self.request.out)
+        with destination as scratch:
+            _write_tables(_outputs_by_partition(self), self.decisions, self.forecast.periods, scratch)
             self.model.save(scratch / "model")
             if leaderboard is not None:
                 leaderboard.to_csv(scratch / "leaderboard.csv", float_format="%.5g")
 
-# %% ../../nbs/api/pipeline/job.ipynb #eb0411d9
-def _unfinished(request: Request) -> Path:
-    saved = load_model(request.from_model).to_tree() if request.from_model else None
-    return request.out / ".unfinished" / fingerprint(request, _stamps(request), saved, release())
-
-
-def _fit(model: Forecaster, request: Request, catalogue: PartitionedPanel, horizon: int) -> Forecaster:
-    kept = None if catalogue.partitions == [None] else _unfinished(request) / MODEL_FILE
-    if kept and kept.exists():
-        return restore(read_tree(kept), model.device)
-    with checkpoints(request.out / ".checkpoints"):
-        model.fit(catalogue.sample, horizon)
-    if kept:
-        write_tree(kept, model.to_tree())
+# %% ../../nbs/api/pipeline/job.ipynb #8baaaf4c
+def _open_model(request: Request) -> Forecaster:
+    """The saved model that the request names, or a new one that is not fitted yet."""
+    if not request.from_model:
+        return get_model(request.model or "auto", **request.settings)
+    model = load_model(request.from_model, request.settings.get("device", "auto"))
+    if request.horizon and request.horizon > model.horizon:
+        raise InputError(
+            f"The saved model forecasts {model.horizon} periods, not {request.horizon}. Shorten --horizon, or fit again."
+        )
     return model
 
+# %% ../../nbs/api/pipeline/job.ipynb #80800f33
+_PER_SERIES_SAMPLE = 50  # series at most; a judgement that trades the report's evidence against slow fits
 
-def run_job(request: Request) -> Job:
-    """Read the sales, fit or open the model, and forecast the sample. No result is written yet."""
-    saved = (
-        load_model(request.from_model, request.settings.get("device", "auto")) if request.from_model else None
-    )
-    if saved and (request.horizon or 0) > saved.horizon:
-        raise InputError(
-            f"The saved model forecasts {saved.horizon} periods, not {request.horizon}. Shorten --horizon, or fit again."
-        )
-    model, catalogue = saved or get_model(request.model or "auto", **request.settings), _catalogue(request)
-    if model.fits_each_series and catalogue.partitions != [None]:
-        catalogue = replace(
-            catalogue, sample=catalogue.sample.select(slice(None, None, 1 + catalogue.sample.n_series // 50))
-        )
-    decisions = _decisions(request, catalogue, request.horizon or (saved.horizon if saved else None))
-    panel = catalogue.sample
-    log.info(
-        f"Forecasting {count(decisions.horizon, panel.calendar.unit)} with {'the saved ' * bool(saved)}{model.name}"
-    )
-    model = saved or _fit(model, request, catalogue, decisions.horizon)
-    forecast = (
-        model.predict(panel) if model.fits_each_series else run_all(model.predict, [panel], "Forecasting")[0]
-    )
-    warnings = []
-    if scenario := decisions.scenario:
-        warnings = [
-            *scenario.check_model(model, forecast.notes),
-            *scenario.warnings(panel, decisions.horizon),
-        ]
-    for note in (*forecast.notes, *warnings):
+
+def _with_small_sample(catalogue: PartitionedPanel) -> PartitionedPanel:
+    """The catalogue with its sample thinned evenly."""
+    stride = 1 + catalogue.sample.n_series // _PER_SERIES_SAMPLE
+    return replace(catalogue, sample=catalogue.sample.select(slice(None, None, stride)))
+
+# %% ../../nbs/api/pipeline/job.ipynb #9116c715
+def _forecast_sample(model: Forecaster, panel: Panel, decisions: Decisions) -> Forecast:
+    """Forecast the sample, and log the model's notes and the scenario's warnings."""
+    if model.fits_each_series:
+        forecast = model.predict(panel)
+    else:
+        (forecast,) = run_all(model.predict, [panel], "Forecasting")
+
+    notes = list(forecast.notes)
+    if decisions.scenario:
+        notes += decisions.scenario.check_model(model, forecast.notes)
+        notes += decisions.scenario.warnings(panel, decisions.horizon)
+    for note in notes:
         log.info(f"  {note}")
-    return Job(request, catalogue, decisions, model, forecast.first_steps(decisions.horizon))
+    return forecast.first_steps(decisions.horizon)
+
+# %% ../../nbs/api/pipeline/job.ipynb #32eedf2f
+def run_job(request: Request) -> Job:
+    """Read the sales, fit or open the model, and forecast the sample. No result is written until `Job.write`."""
+    model = _open_model(request)
+    catalogue = _open_catalogue(request)
+    if model.fits_each_series and _is_partitioned(catalogue):
+        catalogue = _with_small_sample(catalogue)
+
+    horizon = request.horizon
+    if request.from_model and not horizon:
+        horizon = model.horizon
+    decisions = _checked_decisions(request, catalogue, horizon)
+
+    periods = count(decisions.horizon, catalogue.sample.calendar.unit)
+    if request.from_model:
+        log.info(f"Forecasting {periods} with the saved {model.name}")
+    else:
+        log.info(f"Forecasting {periods} with {model.name}")
+        model = _fit(model, request, catalogue, decisions.horizon)
+
+    forecast = _forecast_sample(model, catalogue.sample, decisions)
+    return Job(request, catalogue, decisions, model, forecast)

@@ -3,86 +3,107 @@
 # %% auto #0
 __all__ = ['Draws', 'total_columns', 'draw_totals', 'draws_needed', 'totals_table', 'forecast_totals']
 
-# %% ../../nbs/api/planning/hierarchy.ipynb #3db86697
+# %% ../../nbs/api/planning/hierarchy.ipynb #92b3d5a3
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ..core.forecast import REPORTED_LEVELS, Forecast
+from ..data.calendar import Array
 from ..data.panel import Panel, as_text, group_sums
 from ..features.column_selection import static_column
 from ..reading.sales_table import column_names
 from ..runtime.messages import one_of
 
+# By column and group, such as ("store", "North"): rows of draws by step, and then a row of means.
 Draws = dict[tuple[str, str], np.ndarray]
 
-# %% ../../nbs/api/planning/hierarchy.ipynb #69f893db
+# %% ../../nbs/api/planning/hierarchy.ipynb #8ee65898
 def total_columns(panel: Panel, by: str | Sequence[str]) -> list[str]:
+    """The id or static columns that `by` names, as a list or with commas, in the panel's own spelling."""
     columns = [*panel.keys, *panel.static]
-    spelled = {name.casefold(): name for name in columns}
-    return [
-        one_of(spelled.get(name.strip().casefold(), name), columns, "id or static column")
-        for name in column_names(by, columns)
-    ]
+    spelling = {column.casefold(): column for column in columns}
+    chosen = []
+    for name in column_names(by, columns):
+        column = spelling.get(name.strip().casefold(), name)
+        chosen.append(one_of(column, columns, "id or static column"))
+    return chosen
 
+# %% ../../nbs/api/planning/hierarchy.ipynb #ba55dedd
+def _shared_errors(group_names: pd.Index, number: int, horizon: int, seed: int) -> Array:
+    """Standard normal errors as draws by groups by steps."""
+    errors = []
+    for name_hash in pd.util.hash_array(np.array(group_names, object)):
+        rng = np.random.default_rng([seed, name_hash])
+        errors.append(rng.standard_normal((number, horizon), np.float32))
+    return np.stack(errors, axis=1)
 
+# %% ../../nbs/api/planning/hierarchy.ipynb #2d1a688d
+def _draw_group_sums(
+    forecast: Forecast, group: Array, shared_errors: Array, correlation: float, rng: np.random.Generator
+) -> Array:
+    """Total demand as groups by draws by steps, with the sum of the means after the last draw."""
+    sums = []
+    for shared in shared_errors:
+        own = rng.standard_normal(forecast.mean.shape, np.float32)
+        scores = correlation**0.5 * shared[group] + (1 - correlation) ** 0.5 * own
+        sums.append(group_sums(forecast.at_scores(scores), group))
+    means = group_sums(forecast.mean.astype(float), group)
+    return np.stack([*sums, means], axis=1)
+
+# %% ../../nbs/api/planning/hierarchy.ipynb #432f1c6d
 def draw_totals(panel: Panel, forecast: Forecast, by: Sequence[str], number: int, seed: int = 0) -> Draws:
-    """For the whole and each group: `number` rows of draws by step, and then a row of means."""
+    """For the whole and each group of the columns `by`: `number` rows of draws by step, and then a row of means."""
     draws: Draws = {}
     horizon = len(forecast.dates)
+    partition_hash = pd.util.hash_array(panel.names[:1])
     for column in ["all", *by]:
-        group, names = pd.factorize(
-            as_text(static_column(panel, column)) if column in by else pd.Series("all", panel.keys.index)
-        )
-        together = max(forecast.within.get(column, 0), forecast.dependence.series)
-        rng = np.random.default_rng([seed, *pd.util.hash_array(panel.names[:1])])
-        shared = np.stack(
-            [
-                np.random.default_rng([seed, key]).standard_normal((number, horizon), np.float32)
-                for key in pd.util.hash_array(np.array(names, object))
-            ],
-            axis=1,
-        )
-        sums = [
-            group_sums(
-                forecast.at_scores(
-                    together**0.5 * common[group]
-                    + (1 - together) ** 0.5 * rng.standard_normal(forecast.mean.shape, np.float32)
-                ),
-                group,
-            )
-            for common in shared
-        ]
-        stacked = np.stack([*sums, group_sums(forecast.mean.astype(float), group)], axis=1)
-        draws |= {(column, name): values for name, values in zip(names, stacked)}
+        labels = as_text(static_column(panel, column)) if column in by else pd.Series("all", panel.keys.index)
+        group, group_names = pd.factorize(labels)
+
+        correlation = max(forecast.within.get(column, 0), forecast.dependence.series)
+        shared_errors = _shared_errors(group_names, number, horizon, seed)
+        rng = np.random.default_rng([seed, *partition_hash])
+        sums = _draw_group_sums(forecast, group, shared_errors, correlation, rng)
+        for name, values in zip(group_names, sums):
+            draws[column, name] = values
     return draws
+
+# %% ../../nbs/api/planning/hierarchy.ipynb #b1aae1a0
+# Judgements that trade the sampling noise in a total's quantiles against time.
+_VALUES_TO_DRAW = 3e7  # draws times series times steps
+_FEWEST_DRAWS = 100
+_MOST_DRAWS = 1000
 
 
 def draws_needed(cells: int) -> int:
-    return int(np.clip(3e7 // cells, 100, 1000))
+    """How many draws to make of a forecast with that many cells: series times steps."""
+    return int(np.clip(_VALUES_TO_DRAW // cells, _FEWEST_DRAWS, _MOST_DRAWS))
 
-# %% ../../nbs/api/planning/hierarchy.ipynb #d3a7462b
+# %% ../../nbs/api/planning/hierarchy.ipynb #97f9c54c
 def totals_table(draws: Draws, periods: pd.Index) -> pd.DataFrame:
-    """The rows of `totals.csv`."""
+    """The rows of `totals.csv`: the mean and the quantiles for each column, group and period."""
     stacked = np.stack(list(draws.values()))
-    paths, mean = stacked[:, :-1], stacked[:, -1]
-    paths = (
-        paths * np.divide(mean, paths.mean(axis=1), out=np.ones_like(mean), where=paths.any(axis=1))[:, None]
-    )
-    index = pd.DataFrame(list(draws), columns=["by", "group"]).merge(
-        periods.to_frame(index=False), how="cross"
-    )
-    return index.assign(
-        mean=mean.ravel(), **{f"q{q:g}": np.quantile(paths, q, axis=1).ravel() for q in REPORTED_LEVELS}
-    )
+    paths = stacked[:, :-1]  # groups by draws by steps
+    mean = stacked[:, -1]  # groups by steps
+    scale = np.divide(mean, paths.mean(axis=1), out=np.ones_like(mean), where=paths.any(axis=1))
+    scaled_paths = paths * scale[:, None]
+    quantiles = {f"q{level:g}": np.quantile(scaled_paths, level, axis=1).ravel() for level in REPORTED_LEVELS}
+
+    groups = pd.DataFrame(list(draws), columns=["by", "group"])
+    rows = groups.merge(periods.to_frame(index=False), how="cross")
+    return rows.assign(mean=mean.ravel(), **quantiles)
 
 
 def forecast_totals(
     panel: Panel, forecast: Forecast, by: str | Sequence[str] = (), seed: int = 0
 ) -> pd.DataFrame:
-    """The forecast of the whole, and of each group of the id or static columns in `by`."""
-    return totals_table(
-        draw_totals(panel, forecast, total_columns(panel, by), draws_needed(forecast.mean.size), seed),
-        forecast.periods,
-    )
+    """The forecast of the whole, and of each group of the id or static columns in `by`.
+
+    Returns a row for each group and period: `by`, `group`, the period, the mean and the quantiles.
+    The whole has "all" in `by` and `group`.
+    """
+    columns = total_columns(panel, by)
+    draws = draw_totals(panel, forecast, columns, number=draws_needed(forecast.mean.size), seed=seed)
+    return totals_table(draws, forecast.periods)

@@ -12,56 +12,79 @@ from ..data.calendar import Array
 from ..evaluation.point_metrics import ratio
 from ..runtime.messages import InputError, whole_number
 
-# %% ../../nbs/api/planning/order_up_to.ipynb #3014481b
+# %% ../../nbs/api/planning/order_up_to.ipynb #6725430d
 def checked_share(share: float, name: str = "service level") -> float:
-    if not 0 < share < 1:
-        meant = (
-            f"For {share:g}%, write {share / 100:g}"
-            if 1 < share < 100
-            else "No stock is enough for certainty: write 0.99 or 0.999"
-        )
-        raise InputError(
-            f"A {name} lies between 0 and 1, not at {share:g}. {meant if share > 0 else 'For 95%, write 0.95'}."
-        )
-    return share
+    """`share` if it lies strictly between 0 and 1, or an `InputError` that calls it `name`."""
+    if 0 < share < 1:
+        return share
+    if 1 < share < 100:
+        advice = f"For {share:g}%, write {share / 100:g}"
+    elif share > 0:
+        advice = "No stock is enough for certainty: write 0.99 or 0.999"
+    else:
+        advice = "For 95%, write 0.95"
+    raise InputError(f"A {name} lies between 0 and 1, not at {share:g}. {advice}.")
 
-
+# %% ../../nbs/api/planning/order_up_to.ipynb #b52cb476
 def order_up_to(paths: Array, lead_time: int, service_level: float) -> Array:
-    """Each series' level, from paths by series by steps."""
-    if whole_number(lead_time, "The lead time", least=0) >= paths.shape[2]:
+    """Each series' order-up-to level in units, from sample paths as paths by series by steps."""
+    horizon = paths.shape[2]
+    if whole_number(lead_time, "The lead time", least=0) >= horizon:
         raise InputError(
-            f"A lead time of {lead_time} needs a horizon of {lead_time + 1}, not {paths.shape[2]}. Forecast further."
+            f"A lead time of {lead_time} needs a horizon of {lead_time + 1}, not {horizon}. Forecast further."
         )
-    return np.quantile(
-        paths[..., : lead_time + 1].sum(axis=2), checked_share(service_level), axis=0, method="inverted_cdf"
-    )
+    demand = paths[..., : lead_time + 1].sum(axis=2)
+    return np.quantile(demand, checked_share(service_level), axis=0, method="inverted_cdf")
 
-# %% ../../nbs/api/planning/order_up_to.ipynb #fb652d0a
+# %% ../../nbs/api/planning/order_up_to.ipynb #0120cf76
 def normal_rule(mean: Array, sd: Array, lead_time: int, service_level: float) -> Array:
-    """Each series' level, from the mean and the standard deviation of one period's demand."""
+    """Each series' order-up-to level, from the mean and the standard deviation of one period's demand."""
     periods = whole_number(lead_time, "The lead time", least=0) + 1
-    return np.maximum(periods * mean + ndtri(checked_share(service_level)) * sd * np.sqrt(periods), 0)
+    z = ndtri(checked_share(service_level))
+    safety_stock = z * sd * np.sqrt(periods)
+    return np.maximum(periods * mean + safety_stock, 0)
 
-# %% ../../nbs/api/planning/order_up_to.ipynb #a23dd1dc
-def replay(
-    levels: Array, demand: Array, lead_time: int, holding: float = 1.0, shortage: float = 9.0
-) -> pd.Series:
-    """Service, stock and cost of a policy, from its levels and the demand, both series by periods."""
-    if whole_number(lead_time, "The lead time", least=0) >= demand.shape[1]:
-        raise InputError(
-            f"A lead time of {lead_time} leaves none of the {demand.shape[1]} periods to score. Replay more periods."
-        )
+# %% ../../nbs/api/planning/order_up_to.ipynb #eb4dad44
+def _simulate_lost_sales(levels: Array, demand: Array, lead_time: int) -> tuple[Array, Array]:
+    """The stock left at the end of each period and the sales lost in it, both series by periods."""
+    n_series, n_periods = demand.shape
     on_hand = levels[:, 0].astype(float)
-    arrivals = np.zeros((len(demand), demand.shape[1] + lead_time))
-    left, lost = np.zeros((2, *demand.shape))
+    arrivals = np.zeros((n_series, n_periods + lead_time))
+    left = np.zeros(demand.shape)
+    lost = np.zeros(demand.shape)
     for period, (level, wanted) in enumerate(zip(levels.T, demand.T)):
-        arrivals[:, period + lead_time] = np.maximum(level - on_hand - arrivals[:, period:].sum(axis=1), 0)
+        on_order = arrivals[:, period:].sum(axis=1)
+        order = np.maximum(level - on_hand - on_order, 0)
+        arrivals[:, period + lead_time] = order
+
         on_hand = on_hand + arrivals[:, period]
         lost[:, period] = np.maximum(wanted - on_hand, 0)
         on_hand = np.maximum(on_hand - wanted, 0)
         left[:, period] = on_hand
-    left, lost, demand = left[:, lead_time:], lost[:, lead_time:], demand[:, lead_time:]
-    service = {"periods served": (lost == 0).mean(), "fill rate": 1 - ratio(lost.sum(), demand.sum())}
+    return left, lost
+
+# %% ../../nbs/api/planning/order_up_to.ipynb #fa90ed89
+def replay(
+    levels: Array, demand: Array, lead_time: int, holding: float = 1.0, shortage: float = 9.0
+) -> pd.Series:
+    """Score a policy from its levels and the demand, both series by periods.
+
+    Returns the share of periods with no lost sale, the share of demand that was served,
+    and the mean stock held and cost for one series and period.
+    """
+    n_periods = demand.shape[1]
+    if whole_number(lead_time, "The lead time", least=0) >= n_periods:
+        raise InputError(
+            f"A lead time of {lead_time} leaves none of the {n_periods} periods to score. Replay more periods."
+        )
+    left, lost = _simulate_lost_sales(levels, demand, lead_time)
+    scored = np.s_[:, lead_time:]
+    stock_held = left[scored].mean()
     return pd.Series(
-        service | {"stock held": left.mean(), "cost": holding * left.mean() + shortage * lost.mean()}
+        {
+            "periods served": (lost[scored] == 0).mean(),
+            "fill rate": 1 - ratio(lost[scored].sum(), demand[scored].sum()),
+            "stock held": stock_held,
+            "cost": holding * stock_held + shortage * lost[scored].mean(),
+        }
     )

@@ -18,10 +18,45 @@ from ..runtime.messages import InputError, whole_number
 from ..tables.files import Source, read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/planning/orders.ipynb #5a887273
+# %% ../../nbs/api/planning/orders.ipynb #935969ab
+_DEFAULT_SERVICE_LEVEL = 0.95  # a judgement: a stock-out in one cycle of twenty
+
+
+def _check_target(policy: "Policy") -> None:
+    """Refuse a policy unless it sets the level in at most one way, with values that make sense."""
+    either_cost = policy.holding_cost or policy.shortage_cost
+    ways = [way for way in (policy.service_level, policy.fill_rate, either_cost) if way is not None]
+    if len(ways) > 1:
+        raise InputError("Set the level in one way: --service-level, --fill-rate, or the two costs.")
+
+    costs = [policy.holding_cost, policy.shortage_cost]
+    are_positive = all(isinstance(cost, int | float) and 0 < cost < np.inf for cost in costs)
+    if costs != [None, None] and not are_positive:
+        raise InputError("Give both --holding-cost and --shortage-cost, each above zero.")
+
+    name = "service level" if policy.fill_rate is None else "fill rate"
+    checked_share(policy.target, name)
+
+# %% ../../nbs/api/planning/orders.ipynb #5be513c3
+def _check_horizon(policy: "Policy", stock: Table, horizon: int) -> None:
+    """Refuse a horizon shorter than the longest lead time plus the review period."""
+    lead = policy.lead_times(stock.rows)
+    needed = max(lead.max(initial=0), policy.lead_time) + policy.review
+    if needed <= horizon:
+        return
+    if policy.lead_time >= lead.max():
+        source = "--lead-time"
+    else:
+        row = stock.rows.index[lead.argmax()]
+        source = f"{stock.name}: the lead time in row {row}"
+    raise InputError(
+        f"{source} and the review period need a horizon of {needed}, not {horizon}. Pass --horizon {needed}."
+    )
+
+# %% ../../nbs/api/planning/orders.ipynb #fe1e476b
 @dataclass(frozen=True)
 class Policy:
-    """The target, the default lead time, and the periods between two orders."""
+    """How to order: the target, the default lead time, and the periods between two orders."""
 
     service_level: float | None = None
     fill_rate: float | None = None
@@ -31,88 +66,126 @@ class Policy:
     review: int = 1
 
     def __post_init__(self) -> None:
-        costs = [self.holding_cost, self.shortage_cost]
-        if sum(way is not None for way in (self.service_level, self.fill_rate, costs[0] or costs[1])) > 1:
-            raise InputError("Set the level in one way: --service-level, --fill-rate, or the two costs.")
-        if costs != [None, None] and not all(
-            isinstance(cost, int | float) and 0 < cost < np.inf for cost in costs
-        ):
-            raise InputError("Give both --holding-cost and --shortage-cost, each above zero.")
-        checked_share(self.target, "fill rate" if self.fill_rate is not None else "service level")
-        whole_number(self.lead_time, "--lead-time", 0)
+        _check_target(self)
+        whole_number(self.lead_time, "--lead-time", least=0)
         whole_number(self.review, "--review")
 
     @property
     def target(self) -> float:
+        """The share to reach: the fill rate if one is set, and otherwise a service level."""
         if self.holding_cost and self.shortage_cost:
             return self.shortage_cost / (self.shortage_cost + self.holding_cost)
-        return next(share for share in (self.service_level, self.fill_rate, 0.95) if share is not None)
+        if self.service_level is not None:
+            return self.service_level
+        if self.fill_rate is not None:
+            return self.fill_rate
+        return _DEFAULT_SERVICE_LEVEL
 
     def lead_times(self, stock: pd.DataFrame) -> Array:
+        """The lead time of each row of stock, in periods: its own, or the policy's where it is blank."""
         return stock.lead_time.fillna(self.lead_time).to_numpy(int)
 
     def check_horizon(self, stock: Table, horizon: int) -> None:
-        lead = self.lead_times(stock.rows)
-        if (needed := max(lead.max(initial=0), self.lead_time) + self.review) > horizon:
-            where = (
-                "--lead-time"
-                if self.lead_time >= lead.max()
-                else f"{stock.name}: the lead time in row {stock.rows.index[lead.argmax()]}"
-            )
-            raise InputError(
-                f"{where} and the review period need a horizon of {needed}, not {horizon}. Pass --horizon {needed}."
-            )
+        """Raise an `InputError` if `horizon` periods do not cover every lead time plus the review period."""
+        _check_horizon(self, stock, horizon)
 
-# %% ../../nbs/api/planning/orders.ipynb #ab2342e8
+# %% ../../nbs/api/planning/orders.ipynb #41d0e337
+def _cycle_demand(paths: Array, lead: Array, review: int) -> tuple[Array, Array]:
+    """Demand until the order arrives and until its cycle ends, both paths by series."""
+    # With a zero in front, position t holds the demand of the first t steps.
+    cumulative = np.pad(paths.cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
+    series = np.arange(len(lead))
+    at_arrival = cumulative[:, series, lead]
+    at_end = cumulative[:, series, lead + review]
+    return at_arrival, at_end
+
+# %% ../../nbs/api/planning/orders.ipynb #91aa2985
+_BISECTIONS = 24  # each halves the interval, and a float32 has 24 bits of precision
+
+
 def _level_for_fill_rate(at_arrival: Array, at_end: Array, fill_rate: float) -> Array:
+    """Each series' smallest level that serves that share of a cycle's demand."""
+    allowed_shortage = (1 - fill_rate) * (at_end - at_arrival).mean(axis=0)
     low = np.zeros(at_end.shape[1])
     high = at_end.max(axis=0)
-    allowed = (1 - fill_rate) * (at_end - at_arrival).mean(axis=0)
-    for _ in range(24):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        is_enough = ((at_end - middle).clip(min=0) - (at_arrival - middle).clip(min=0)).mean(
-            axis=0
-        ) <= allowed
-        low, high = np.where(is_enough, low, middle), np.where(is_enough, middle, high)
+        short_at_end = (at_end - middle).clip(min=0)
+        short_at_arrival = (at_arrival - middle).clip(min=0)
+        is_enough = (short_at_end - short_at_arrival).mean(axis=0) <= allowed_shortage
+        low = np.where(is_enough, low, middle)
+        high = np.where(is_enough, middle, high)
     return high
+
+# %% ../../nbs/api/planning/orders.ipynb #d52997a2
+# Judgements that trade the sampling noise in a level against time and memory.
+_VALUES_TO_DRAW = 1e8  # paths times series times steps
+_FEWEST_PATHS = 500
+_MOST_PATHS = 20_000
+_VALUES_IN_A_BATCH = 10_000_000
+
+_UNIT_TOLERANCE = 1e-3  # bisection ends just above a whole level, which must not add a unit
 
 
 def stock_levels(forecast: Forecast, lead: Array, policy: Policy, seed: int = 0) -> Array:
-    """The level of each series, from its own lead time."""
-    forecast, levels = forecast.first_steps(int(lead.max()) + policy.review), []
-    paths = int(np.clip(1e8 // forecast.mean.size, 500, 20_000))
-    for series in np.array_split(
-        np.arange(len(lead)), min(1 + forecast.mean.size * paths // 10_000_000, len(lead))
-    ):
-        sums = np.pad(forecast.select(series).paths(paths, seed).cumsum(axis=2), ((0, 0), (0, 0), (1, 0)))
-        at_arrival, at_end = (
-            sums[:, np.arange(len(series)), lead[series] + more] for more in (0, policy.review)
-        )
-        if policy.fill_rate is None:
-            levels.append(np.quantile(at_end, policy.target, axis=0, method="inverted_cdf"))
-        else:
-            levels.append(_level_for_fill_rate(at_arrival, at_end, policy.fill_rate))
-    level = np.concatenate(levels)
-    return np.where(forecast.is_count[:, 0], np.ceil(level - 1e-3).clip(min=0), level)
+    """The order-up-to level of each series in units, from its own lead time in `lead`."""
+    forecast = forecast.first_steps(int(lead.max()) + policy.review)
+    n_series = len(lead)
+    n_paths = int(np.clip(_VALUES_TO_DRAW // forecast.mean.size, _FEWEST_PATHS, _MOST_PATHS))
+    n_batches = min(1 + forecast.mean.size * n_paths // _VALUES_IN_A_BATCH, n_series)
 
-# %% ../../nbs/api/planning/orders.ipynb #c9094554
+    batch_levels = []
+    for series in np.array_split(np.arange(n_series), n_batches):
+        batch = forecast.select(series)
+        at_arrival, at_end = _cycle_demand(batch.paths(n_paths, seed), lead[series], policy.review)
+        if policy.fill_rate is None:
+            batch_levels.append(np.quantile(at_end, policy.target, axis=0, method="inverted_cdf"))
+        else:
+            batch_levels.append(_level_for_fill_rate(at_arrival, at_end, policy.fill_rate))
+
+    level = np.concatenate(batch_levels)
+    whole_level = np.ceil(level - _UNIT_TOLERANCE).clip(min=0)
+    return np.where(forecast.is_count[:, 0], whole_level, level)
+
+# %% ../../nbs/api/planning/orders.ipynb #1bab8bde
+_CASE_TOLERANCE = 1e-6  # a rounding error in the division must not add a case
+
+
+def _in_whole_cases(shortfall: pd.Series, case_size: pd.Series, is_count: Array) -> pd.Series:
+    """Each shortfall in units, rounded up to a multiple of its case size."""
+    case_size = case_size.mask(case_size.isna() & is_count, 1)
+    cases = np.ceil(shortfall / case_size - _CASE_TOLERANCE).clip(lower=0)
+    units = cases * case_size + 0.0  # adding zero turns -0.0 into 0.0
+    return units.fillna(shortfall)
+
+# %% ../../nbs/api/planning/orders.ipynb #bd575a01
 def orders_for(forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int = 0) -> pd.DataFrame:
-    """The rows of `orders.csv`, from a row of stock for each series."""
+    """The rows of `orders.csv`, from a row of `stock` for each series, as `match_stock` gives them.
+
+    Returns the keys with `safety_stock`, `order_up_to` and `order`, in units.
+    The order is NaN where the stock on hand is unknown.
+    """
     lead = policy.lead_times(stock)
     level = stock_levels(forecast, lead, policy, seed)
-    expected = forecast.mean.cumsum(axis=1)[np.arange(len(lead)), lead + policy.review - 1]
-    lacking = (level - stock.on_hand - stock.on_order.fillna(0)).clip(lower=0)
-    case = stock.case_size.mask(stock.case_size.isna() & forecast.is_count[:, 0], 1)
-    order = (np.ceil(lacking / case - 1e-6).clip(lower=0) * case + 0.0).fillna(lacking)
-    return forecast.keys.assign(
-        safety_stock=(level - expected).clip(min=0), order_up_to=level, order=order.to_numpy()
-    )
+
+    last_step = lead + policy.review - 1
+    expected_demand = forecast.mean.cumsum(axis=1)[np.arange(len(lead)), last_step]
+    safety_stock = (level - expected_demand).clip(min=0)
+
+    shortfall = (level - stock.on_hand - stock.on_order.fillna(0)).clip(lower=0)
+    order = _in_whole_cases(shortfall, stock.case_size, forecast.is_count[:, 0])
+    return forecast.keys.assign(safety_stock=safety_stock, order_up_to=level, order=order.to_numpy())
 
 
 def plan_orders(forecast: Forecast, stock: Source, seed: int = 0, **policy: Any) -> pd.DataFrame:
-    """How much of each series to order, from a stock file and the settings of a `Policy`."""
-    rule, table = Policy(**policy), clean_stock(read_table(stock), list(forecast.keys))
+    """How much of each series to order, from a stock file or data frame and the settings of a `Policy`.
+
+    Returns a row for each series: its keys, `safety_stock`, `order_up_to` and `order`, in units.
+    Raises an `InputError` if a row of stock matches no series, or the forecast is too short.
+    """
+    checked_policy = Policy(**policy)
+    table = clean_stock(read_table(stock), list(forecast.keys))
     rows, used = match_stock(table, forecast.keys)
     refuse_unmatched(table, used)
-    rule.check_horizon(table, len(forecast.dates))
-    return orders_for(forecast, rows, rule, seed)
+    checked_policy.check_horizon(table, len(forecast.dates))
+    return orders_for(forecast, rows, checked_policy, seed)

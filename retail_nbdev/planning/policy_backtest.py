@@ -3,66 +3,103 @@
 # %% auto #0
 __all__ = ['replay_cycles', 'stock_at_service']
 
-# %% ../../nbs/api/planning/policy_backtest.ipynb #4e12baa0
+# %% ../../nbs/api/planning/policy_backtest.ipynb #71e91a95
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
+from ..core.forecast import Forecast
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..evaluation.backtest import Backtest
 from ..features.rolling import Trailing
 from .order_up_to import normal_rule
 
-# %% ../../nbs/api/planning/policy_backtest.ipynb #6e30d127
-def _levels(
-    panel: Panel, result: Backtest, fold: int, cover: int, targets: Sequence[float]
-) -> dict[str, Array]:
-    forecast = result.forecasts[fold].first_steps(cover)
+# %% ../../nbs/api/planning/policy_backtest.ipynb #cbb886f3
+def _recent_mean_and_sd(panel: Panel, cutoff: int) -> tuple[Array, Array]:
+    """Each series' mean and standard deviation of demand in the recent periods before `cutoff`."""
     window = panel.calendar.recent
-    mean, square = (
-        np.nan_to_num(
-            Trailing(values, panel.observed).mean(np.arange(panel.n_series), result.cutoffs[fold], window)
-        )
-        for values in (panel.demand, panel.demand.astype(float) ** 2)
-    )
-    sd = np.sqrt((square - mean**2).clip(min=0) * window / (window - 1))
-    sums = forecast.paths(int(np.clip(1e7 // forecast.mean.size, 100, 2000))).sum(axis=2)
-    levels = {"sample paths": np.quantile(sums, targets, axis=0, method="inverted_cdf")}
-    for name, centre in {
-        "textbook, moving average": mean,
-        "textbook, our mean": forecast.mean.mean(axis=1),
-    }.items():
-        rule = np.stack([normal_rule(centre, sd, cover - 1, target) for target in targets])
-        levels[name] = np.where(forecast.is_count[:, 0], rule.round(), rule)
-    return levels
+    series = np.arange(panel.n_series)
+
+    def recent_mean(values: Array) -> Array:
+        return np.nan_to_num(Trailing(values, panel.observed).mean(series, cutoff, window))
+
+    mean = recent_mean(panel.demand)
+    mean_square = recent_mean(panel.demand.astype(float) ** 2)
+    variance = (mean_square - mean**2).clip(min=0) * window / (window - 1)
+    return mean, np.sqrt(variance)
+
+# %% ../../nbs/api/planning/policy_backtest.ipynb #66a75864
+# Judgements that trade the sampling noise in a level against time and memory.
+_VALUES_TO_DRAW = 1e7  # paths times series times steps, for each fold
+_FEWEST_PATHS = 100
+_MOST_PATHS = 2000
 
 
+def _sample_path_levels(forecast: Forecast, targets: Sequence[float]) -> Array:
+    """Levels that cover all steps of the forecast, as targets by series."""
+    n_paths = int(np.clip(_VALUES_TO_DRAW // forecast.mean.size, _FEWEST_PATHS, _MOST_PATHS))
+    demand = forecast.paths(n_paths).sum(axis=2)
+    return np.quantile(demand, targets, axis=0, method="inverted_cdf")
+
+
+def _levels_by_policy(
+    panel: Panel, forecast: Forecast, cutoff: int, cover: int, targets: Sequence[float]
+) -> dict[str, Array]:
+    """Each policy's levels for the `cover` periods from `cutoff`, as targets by series."""
+    forecast = forecast.first_steps(cover)
+    moving_average, sd = _recent_mean_and_sd(panel, cutoff)
+
+    def textbook_levels(mean: Array) -> Array:
+        levels = np.stack([normal_rule(mean, sd, lead_time=cover - 1, service_level=p) for p in targets])
+        return np.where(forecast.is_count[:, 0], levels.round(), levels)
+
+    return {
+        "sample paths": _sample_path_levels(forecast, targets),
+        "textbook, moving average": textbook_levels(moving_average),
+        "textbook, our mean": textbook_levels(forecast.mean.mean(axis=1)),
+    }
+
+# %% ../../nbs/api/planning/policy_backtest.ipynb #40582c28
+def _cycle_scores(levels: Array, demand: Array, targets: Sequence[float]) -> pd.DataFrame:
+    """A row of scores for each target, from levels as targets by cycles, and each cycle's demand."""
+    surplus = levels - demand
+    lost = -surplus.clip(max=0).sum(axis=1)
+    scores = {
+        "service": (surplus >= 0).mean(axis=1),
+        "fill rate": 1 - lost / max(demand.sum(), 1e-30),
+        "stock left": surplus.clip(min=0).mean(axis=1),
+    }
+    return pd.DataFrame(scores, index=targets)
+
+# %% ../../nbs/api/planning/policy_backtest.ipynb #34a7d5ff
 def replay_cycles(panel: Panel, result: Backtest, cover: int, targets: Sequence[float]) -> pd.DataFrame:
-    """By policy and target: service, fill rate and the mean stock left, over the cycles that were wholly observed."""
-    whole = result.scored[..., :cover].all(axis=2)
-    if not whole.any():
+    """Score each policy on a backtest, with cycles of `cover` periods: the lead time plus the review period.
+
+    Returns `service`, `fill rate` and the mean `stock left` in units, by policy and target service level.
+    The table is empty if no cycle was wholly observed.
+    """
+    is_observed = result.scored[..., :cover].all(axis=2)  # folds by series
+    if not is_observed.any():
         return pd.DataFrame(columns=["service", "fill rate", "stock left"])
-    demand = result.sales[..., :cover].sum(axis=2)[whole]
-    folds = [_levels(panel, result, f, cover, targets) for f in range(len(result.cutoffs))]
+    demand = result.sales[..., :cover].sum(axis=2)[is_observed]
+
+    folds = [
+        _levels_by_policy(panel, forecast, cutoff, cover, targets)
+        for forecast, cutoff in zip(result.forecasts, result.cutoffs)
+    ]
     tables = {}
-    for name in folds[0]:
-        left = np.stack([fold[name] for fold in folds], axis=1)[:, whole] - demand
-        served = 1 + left.clip(max=0).sum(axis=1) / max(demand.sum(), 1e-30)
-        tables[name] = pd.DataFrame(
-            {
-                "service": (left >= 0).mean(axis=1),
-                "fill rate": served,
-                "stock left": left.clip(min=0).mean(axis=1),
-            },
-            targets,
-        )
+    for policy in folds[0]:
+        levels = np.stack([fold[policy] for fold in folds], axis=1)  # targets by folds by series
+        tables[policy] = _cycle_scores(levels[:, is_observed], demand, targets)
     return pd.concat(tables, names=["policy", "target"])
 
-
+# %% ../../nbs/api/planning/policy_backtest.ipynb #81364e24
 def stock_at_service(cycles: pd.DataFrame, service: float) -> pd.Series:
-    """The stock left by each policy where it reaches that service; NaN where it never does."""
-    return cycles.groupby("policy", sort=False).apply(
-        lambda rows: np.interp(service, rows.service, rows["stock left"], np.nan, np.nan)
-    )
+    """The stock left by each policy of `replay_cycles` where it reaches that service; NaN where it never does."""
+
+    def interpolate(rows: pd.DataFrame) -> float:
+        return np.interp(service, rows.service, rows["stock left"], left=np.nan, right=np.nan)
+
+    return cycles.groupby("policy", sort=False).apply(interpolate)

@@ -3,8 +3,10 @@
 # %% auto #0
 __all__ = ['read_scenario']
 
-# %% ../../nbs/api/planning/scenario_file.ipynb #0720a9f7
+# %% ../../nbs/api/planning/scenario_file.ipynb #ef9dbcca
 import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -17,70 +19,105 @@ from ..runtime.messages import InputError, one_of
 from ..tables.archives import read_bytes
 from ..tables.decoding import to_utf8
 
-# %% ../../nbs/api/planning/scenario_file.ipynb #527b7311
-def _date(value: Any) -> str | None:
+# %% ../../nbs/api/planning/scenario_file.ipynb #8281c4b0
+_LARGEST_SIZE = 1e30  # keeps out TOML's inf and nan, and numbers too large for a float32
+
+
+def _scale_and_add(entry: dict[str, Any]) -> tuple[float, float]:
+    """The factor and the amount to add, from the entry's one key among `set`, `scale` and `add`."""
+    ways = [way for way in ("set", "scale", "add") if way in entry]
+    size = entry[ways[0]] if len(ways) == 1 else None
+    if not (isinstance(size, int | float) and abs(size) < _LARGEST_SIZE):
+        raise InputError("Give one of set, scale and add, as a number.")
+    if "set" in entry:
+        return 0.0, float(size)
+    if "scale" in entry:
+        return float(size), 0
+    return 1, float(size)
+
+# %% ../../nbs/api/planning/scenario_file.ipynb #3e3d05f9
+def _iso_date(value: object) -> str | None:
+    """A TOML date or text as year-month-day; None stays None."""
+    if value is None:
+        return None
     try:
-        return None if value is None else f"{pd.to_datetime(str(value), format='%Y-%m-%d'):%Y-%m-%d}"
+        date = pd.to_datetime(str(value), format="%Y-%m-%d")
+        return f"{date:%Y-%m-%d}"
     except ValueError:
         raise InputError(f'"{value}" is not a date. Write it like 2024-01-31.') from None
 
 
-def _change(entry: Any, panel: Panel, place: str) -> Change:
+def _read_change(entry: object, panel: Panel, place: str) -> Change:
+    """The change that one `[[change]]` describes."""
     if not isinstance(entry, dict) or not isinstance(entry.get("where", {}), dict):
         raise InputError('Write [[change]], and where = { store = ["A", "B"] }.')
     for key in entry:
         one_of(key, ["column", "set", "scale", "add", "where", "start", "end"], "key")
-    ways = {key: entry[key] for key in ("set", "scale", "add") if key in entry}
-    if len(ways) != 1 or not all(
-        isinstance(size, int | float) and abs(size) < 1e30 for size in ways.values()
-    ):
-        raise InputError("Give one of set, scale and add, as a number.")
-    sizes = (
-        {"scale": 0.0, "add": float(ways["set"])}
-        if "set" in ways
-        else {key: float(size) for key, size in ways.items()}
-    )
-    where = {
-        name: values if isinstance(values, list) else [values]
-        for name, values in entry.get("where", {}).items()
-    }
-    column = {name.casefold(): name for name in panel.known}.get(
-        str(entry.get("column")).casefold(), str(entry.get("column"))
-    )
-    return Change(
-        column,
-        sizes.get("scale", 1),
-        sizes.get("add", 0),
-        where,
-        _date(entry.get("start")),
-        _date(entry.get("end")),
-        place,
-    )
+
+    written = str(entry.get("column"))
+    spelling = {name.casefold(): name for name in panel.known}
+    column = spelling.get(written.casefold(), written)
+
+    where = {}
+    for name, values in entry.get("where", {}).items():
+        where[name] = values if isinstance(values, list) else [values]
+
+    scale, add = _scale_and_add(entry)
+    start = _iso_date(entry.get("start"))
+    end = _iso_date(entry.get("end"))
+    return Change(column, scale=scale, add=add, where=where, start=start, end=end, place=place)
+
+# %% ../../nbs/api/planning/scenario_file.ipynb #8b2b914f
+def _places(file_name: str, text: str, n_changes: int) -> list[str]:
+    """Where each change was written, for messages."""
+    places = []
+    for number, line in enumerate(text.splitlines(), start=1):
+        if line.replace(" ", "").startswith("[[change]]"):
+            places.append(f"{file_name}, line {number}")
+    for number in range(len(places) + 1, n_changes + 1):
+        places.append(f"{file_name}, change {number}")
+    return places
 
 
-def read_scenario(source: str | Path, panel: Panel) -> Scenario:
-    """From a TOML file, or a preset's name."""
-    if (words := str(source).replace("_", " ").replace("-", " ")) in PRESETS and not Path(source).exists():
-        return preset_scenario(words, panel)
-    path = Path(source)
-    text, place = to_utf8(read_bytes(path, Limits()), path.name)[0].decode(), path.name
-    lines = [
-        number
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.replace(" ", "").startswith("[[change]]")
-    ]
+@contextmanager
+def _errors_at(place: str) -> Iterator[None]:
+    """Put `place` in front of the message of any bad input in the block."""
     try:
+        yield
+    except (tomllib.TOMLDecodeError, InputError) as error:
+        raise InputError(f"{place}: {error}") from None
+
+# %% ../../nbs/api/planning/scenario_file.ipynb #2265f772
+def _read_scenario_file(path: Path, panel: Panel) -> Scenario:
+    """The scenario in a TOML file, which is named after the file unless it has a `name`."""
+    utf8, _ = to_utf8(read_bytes(path, Limits()), path.name)
+    text = utf8.decode()
+
+    changes: list[Change] = []
+    with _errors_at(path.name):
         content = tomllib.loads(text)
         for key in content:
             one_of(key, ["name", "preset", "change"], "key")
-        changes = list(preset_scenario(str(content["preset"]), panel).changes) if "preset" in content else []
-        for number, entry in enumerate(content["change"] if isinstance(content.get("change"), list) else []):
-            place = f"{path.name}, " + (
-                f"line {lines[number]}" if number < len(lines) else f"change {number + 1}"
-            )
-            changes.append(_change(entry, panel, place))
-        if not changes:
-            raise InputError("It changes nothing. Add a [[change]] with a column and set, scale or add.")
-    except (tomllib.TOMLDecodeError, InputError) as error:
-        raise InputError(f"{place}: {error}") from None
+        if "preset" in content:
+            changes += preset_scenario(str(content["preset"]), panel).changes
+
+    entries = content.get("change")
+    if isinstance(entries, list):
+        for entry, place in zip(entries, _places(path.name, text, len(entries))):
+            with _errors_at(place):
+                changes.append(_read_change(entry, panel, place))
+
+    if not changes:
+        raise InputError(
+            f"{path.name}: It changes nothing. Add a [[change]] with a column and set, scale or add."
+        )
     return Scenario(str(content.get("name", path.stem)), changes)
+
+
+def read_scenario(source: str | Path, panel: Panel) -> Scenario:
+    """The scenario in a TOML file or, if there is no such file, the preset of that name, such as `holiday-peak`."""
+    path = Path(source)
+    preset = str(source).replace("_", " ").replace("-", " ")
+    if preset in PRESETS and not path.exists():
+        return preset_scenario(preset, panel)
+    return _read_scenario_file(path, panel)

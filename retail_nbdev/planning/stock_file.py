@@ -3,10 +3,10 @@
 # %% auto #0
 __all__ = ['clean_stock', 'match_stock', 'refuse_unmatched']
 
-# %% ../../nbs/api/planning/stock_file.ipynb #39226a83
+# %% ../../nbs/api/planning/stock_file.ipynb #7fdd0b5b
 import re
 from collections.abc import Callable
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,74 +19,121 @@ from ..tables.cell_values import is_blank
 from ..tables.numbers import read_numbers
 from ..tables.table import Table
 
-_RULES: dict[str, tuple[Callable[[pd.Series], pd.Series], str]] = {
-    "on_hand": (np.isfinite, ""),
-    "on_order": (lambda value: value >= 0, "zero or more"),
-    "lead_time": (lambda value: (value >= 0) & (value % 1 == 0), "a whole number of periods"),
-    "case_size": (lambda value: value > 0, "above zero"),
+# %% ../../nbs/api/planning/stock_file.ipynb #1c55aa30
+class _Rule(NamedTuple):
+    """A test of a column's numbers, and the words that end "and must be ..." when one fails."""
+
+    is_valid: Callable[[pd.Series], pd.Series]
+    wording: str
+
+
+_RULES = {
+    "on_hand": _Rule(np.isfinite, ""),
+    "on_order": _Rule(lambda value: value >= 0, "zero or more"),
+    "lead_time": _Rule(lambda value: (value >= 0) & (value % 1 == 0), "a whole number of periods"),
+    "case_size": _Rule(lambda value: value > 0, "above zero"),
 }
 
-# %% ../../nbs/api/planning/stock_file.ipynb #a3ba424f
-def _named(table: Table, ids: list[str]) -> Table:
-    spelled = {name: re.sub(r"[\W_]+", "", name.lower()) for name in table.rows if name not in ids}
-    known = {name.replace("_", ""): name for name in _RULES}
-    table = replace(
-        table,
-        rows=table.rows.rename(columns={name: known.get(plain, name) for name, plain in spelled.items()}),
-    )
-    for name, plain in spelled.items():
-        if meant := next(
-            (
-                known[word]
-                for word in known
-                if word != plain and word in plain and known[word] not in table.rows
-            ),
-            None,
-        ):
-            raise InputError(
-                f'{table.name}: rename the column "{name}" to "{meant}", in periods and units of the sales.'
-            )
-    if lacking := [name for name in (*ids, "on_hand") if name not in table.rows]:
+
+def _checked_numbers(table: Table) -> dict[str, pd.Series]:
+    """The four columns as numbers, with NaN for a blank cell or an absent column."""
+    numbers = {}
+    for name in _RULES:
+        if name in table.rows:
+            numbers[name] = read_numbers(table, name)
+        else:
+            numbers[name] = pd.Series(np.nan, table.rows.index)
+
+    for name, rule in _RULES.items():
+        is_bad = numbers[name].notna() & ~rule.is_valid(numbers[name])
+        if is_bad.any():
+            raise table.error(name, is_bad, f"and must be {rule.wording}.")
+    return numbers
+
+# %% ../../nbs/api/planning/stock_file.ipynb #2485d9c0
+def _bare(header: str) -> str:
+    """The header's letters and digits, in lower case."""
+    return re.sub(r"[\W_]+", "", header.lower())
+
+
+def _with_standard_names(table: Table, ids: list[str]) -> Table:
+    """The table with the four columns under their standard names."""
+    headers = [header for header in table.rows if header not in ids]
+    standard = {_bare(name): name for name in _RULES}
+    renamed = {header: standard.get(_bare(header), header) for header in headers}
+    rows = table.rows.rename(columns=renamed)
+
+    absent = [name for name in _RULES if name not in rows]
+    for header in headers:
+        for name in absent:
+            if _bare(name) in _bare(header):
+                raise InputError(
+                    f'{table.name}: rename the column "{header}" to "{name}", in periods and units of the sales.'
+                )
+    return table.having(rows)
+
+
+def _check_columns(table: Table, ids: list[str]) -> None:
+    """Refuse a table that lacks an id or `on_hand`, or has a column twice."""
+    lacking = [name for name in (*ids, "on_hand") if name not in table.rows]
+    if lacking:
         raise InputError(f"{table.name} needs the columns {quoted(lacking)}. It has {quoted(table.rows)}.")
     if table.rows.columns.has_duplicates:
         raise InputError(f"{table.name} has one of its columns twice. Keep one.")
+
+# %% ../../nbs/api/planning/stock_file.ipynb #bfe78b8d
+def _without_stray_rows(table: Table, ids: list[str]) -> Table:
+    """The table less its blank rows and a last row of totals."""
+    blank_cells = pd.concat([is_blank(values) for _, values in table.rows.items()], axis=1)
+    table = table.without(blank_cells.all(axis=1), "that are blank")
+    if not ids or len(table.rows) <= 2:
+        return table
+
+    last_id = table.rows[ids[0]][-1:]
+    if speaks_of_total(last_id, is_total=True).all():
+        is_last = pd.Series(table.rows.index == table.rows.index[-1])
+        return table.without(is_last, "of totals")
     return table
+
+# %% ../../nbs/api/planning/stock_file.ipynb #ff0113bc
+def _unique_keys(table: Table, ids: list[str]) -> pd.DataFrame:
+    """The ids of each row, or an error if a series has two rows."""
+    codes, distinct = row_keys(table.rows[ids])
+    is_repeat = exact_keys(distinct)[codes].duplicated()
+    if is_repeat.any():
+        row = table.rows.index[is_repeat][0]
+        raise InputError(f"{table.name}: row {row} repeats an earlier row's series. Sum them into one.")
+    return distinct.iloc[codes].set_axis(table.rows.index)
 
 
 def clean_stock(table: Table, ids: list[str]) -> Table:
-    """The ids and the four columns as checked numbers."""
-    table = _named(align_names(without_footnotes(table), ids), ids)
-    blank = pd.concat([is_blank(values) for _, values in table.rows.items()], axis=1).all(axis=1)
-    table = table.without(blank, "that are blank")
-    if ids and len(table.rows) > 2 and speaks_of_total(table.rows[ids[0]][-1:], is_total=True).all():
-        table = table.without(pd.Series(table.rows.index == table.rows.index[-1]), "of totals")
-    numbers = {
-        name: read_numbers(table, name) if name in table.rows else pd.Series(np.nan, table.rows.index)
-        for name in _RULES
-    }
-    for name, (is_valid, rule) in _RULES.items():
-        if (bad := numbers[name].notna() & ~is_valid(numbers[name])).any():
-            raise table.error(name, bad, f"and must be {rule}.")
-    codes, distinct = row_keys(table.rows[ids])
-    if (twice := exact_keys(distinct)[codes].duplicated()).any():
-        raise InputError(
-            f"{table.name}: row {table.rows.index[twice][0]} repeats an earlier row's series. Sum them into one."
-        )
-    return table.having(distinct.iloc[codes].set_axis(table.rows.index).assign(**numbers))
+    """A stock file with one row for each series: the `ids`, and the four columns as checked numbers."""
+    table = without_footnotes(table)
+    table = align_names(table, ids)
+    table = _with_standard_names(table, ids)
+    _check_columns(table, ids)
+    table = _without_stray_rows(table, ids)
+    numbers = _checked_numbers(table)
+    keys = _unique_keys(table, ids)
+    return table.having(keys.assign(**numbers))
 
-# %% ../../nbs/api/planning/stock_file.ipynb #12231d42
+# %% ../../nbs/api/planning/stock_file.ipynb #e8502530
 def match_stock(stock: Table, keys: pd.DataFrame) -> tuple[pd.DataFrame, Array]:
-    """A row for each series, and which rows of the file were used."""
-    place = exact_keys(stock.rows[list(keys)]).get_indexer(exact_keys(keys))
-    return stock.rows[list(_RULES)].reset_index(drop=True).reindex(place).reset_index(drop=True), np.isin(
-        np.arange(len(stock.rows)), place
-    )
+    """The four columns for each series in `keys`, NaN where it has no row; and a mask of the file's rows used."""
+    stock_keys = exact_keys(stock.rows[list(keys)])
+    row_of_series = stock_keys.get_indexer(exact_keys(keys))  # -1 where there is none
+    numbers = stock.rows[list(_RULES)].reset_index(drop=True)
+    matched = numbers.reindex(row_of_series).reset_index(drop=True)
+    used = np.isin(np.arange(len(stock.rows)), row_of_series)
+    return matched, used
 
 
 def refuse_unmatched(stock: Table, used: Array) -> None:
-    if not used.all():
-        row = stock.rows[~used].drop(columns=list(_RULES)).iloc[0]
-        raise InputError(
-            f'{stock.name}: "{" / ".join(map(str, row))}" in row {row.name} matches no series of the '
-            "sales. Mend it or remove the row."
-        )
+    """Raise an `InputError` that names the first row of the stock file that was not `used`, if there is one."""
+    if used.all():
+        return
+    row = stock.rows[~used].drop(columns=list(_RULES)).iloc[0]
+    series = " / ".join(map(str, row))
+    raise InputError(
+        f'{stock.name}: "{series}" in row {row.name} matches no series of the sales. Mend it or remove the row.'
+    )
