@@ -3,16 +3,19 @@
 # %% auto #0
 __all__ = ['Fit', 'Fitted', 'fit_all', 'Made', 'predict_all', 'measure_all']
 
-# %% ../../nbs/api/experiments/cache.ipynb #a0deb47a
+# %% ../../nbs/api/experiments/cache.ipynb #86ad5d74
+import dis
 import time
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar, cast
+from types import CodeType
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict, TypeVar, cast
 
 from ..core.forecast import Dependence, Forecast, forecast_for
 from ..core.forecaster import Forecaster
+from ..data.calendar import Array
 from ..data.panel import Panel
 from ..data.windows import Windows
 from .profiling import peak_memory
@@ -23,9 +26,27 @@ from ..runtime.messages import count, log
 from ..runtime.parallel import as_finished
 from ..runtime.saving import read_tree, write_tree
 
-_Label = TypeVar("_Label", bound=Hashable)
+if TYPE_CHECKING:
+    from retail_nbdev.neural.network import NetworkForecaster
 
-# %% ../../nbs/api/experiments/cache.ipynb #e05414e2
+_Label = TypeVar("_Label", bound=Hashable)
+_Task = TypeVar("_Task")
+
+# %% ../../nbs/api/experiments/cache.ipynb #adcd9a18
+def _uncached(tasks: Mapping[_Label, _Task], paths: Mapping[_Label, Path]) -> dict[Path, _Task]:
+    """The tasks whose files are missing, by file. Tasks that share a file count once."""
+    return {path: tasks[label] for label, path in paths.items() if not path.exists()}
+
+
+def _run_and_keep(
+    work: Callable[[_Task], object], tasks: dict[Path, _Task], title: str, workers: int | None
+) -> None:
+    """Run the tasks side by side, and write each result to its file as soon as it is finished."""
+    paths = list(tasks)
+    for position, result in as_finished(work, list(tasks.values()), title, workers, needs_gpu=True):
+        write_tree(paths[position], result)
+
+# %% ../../nbs/api/experiments/cache.ipynb #93581f28
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A model to fit on a panel; a network may be given its training and validation windows."""
@@ -37,7 +58,9 @@ class Fit:
 
     @property
     def key(self) -> str:
-        return f"{self.model.name}-{fingerprint(self, code_fingerprint(*self.model.modules))}"
+        """The fit's name in the cache: the model's name, and a fingerprint of these fields and the model's code."""
+        code = code_fingerprint(*self.model.modules)
+        return f"{self.model.name}-{fingerprint(self, code)}"
 
 
 class Fitted(NamedTuple):
@@ -47,36 +70,43 @@ class Fitted(NamedTuple):
     seconds: float
     memory: float
 
-# %% ../../nbs/api/experiments/cache.ipynb #7fee8dc4
-def _fit(folder: Path, fit: Fit) -> dict[str, Any]:
-    model, start = cast(Any, replace(fit.model)), time.perf_counter()
+# %% ../../nbs/api/experiments/cache.ipynb #7b2dc40a
+class _SavedFit(TypedDict):
+    """What a fit's file holds."""
+
+    model: Mapping[str, Any]  # from `Forecaster.to_tree`
+    seconds: float
+    memory: float  # GiB
+
+
+def _fit(folder: Path, fit: Fit) -> _SavedFit:
+    """Fit a copy of the model, with its checkpoints under `folder`."""
+    model = replace(fit.model)
+    start = time.perf_counter()
     with checkpoints(folder / fit.key):
-        model.fit_windows(fit.panel, fit.horizon, *fit.windows) if fit.windows else model.fit(
-            fit.panel, fit.horizon
-        )
+        if fit.windows:
+            training, validation = fit.windows
+            cast("NetworkForecaster", model).fit_windows(fit.panel, fit.horizon, training, validation)
+        else:
+            model.fit(fit.panel, fit.horizon)
     return {"model": model.to_tree(), "seconds": time.perf_counter() - start, "memory": peak_memory()}
 
 
-def _keep_all(work: Callable[[Any], Any], tasks: dict[Path, Any], label: str, workers: int | None) -> None:
-    """Results are written here, so a cluster needs no shared disk."""
-    paths = list(tasks)
-    for place, result in as_finished(work, list(tasks.values()), label, workers, needs_gpu=True):
-        write_tree(paths[place], result)
+def _read_fit(path: Path, device: str) -> Fitted:
+    """The fit in a file, with its model on `device`."""
+    saved = read_tree(path)
+    return Fitted(model=restore(saved["model"], device), seconds=saved["seconds"], memory=saved["memory"])
 
-
+# %% ../../nbs/api/experiments/cache.ipynb #ef425861
 def fit_all(fits: Mapping[_Label, Fit], folder: Path, workers: int | None = None) -> dict[_Label, Fitted]:
-    """Each fit's result, from the cache in `folder` where it is there."""
+    """Each fit's result under its label, from the cache in `folder` where it is there."""
     paths = {label: folder / f"{fit.key}.safetensors" for label, fit in fits.items()}
-    waiting = {path: fits[label] for label, path in paths.items() if not path.exists()}
+    waiting = _uncached(fits, paths)
     log.info(f"  {count(len(fits), 'fit')}: {len(waiting)} to run, the others from the cache")
-    _keep_all(partial(_fit, folder), waiting, "Fits", workers)
-    saved = {label: read_tree(path) for label, path in paths.items()}
-    return {
-        label: Fitted(restore(tree["model"], fits[label].model.device), tree["seconds"], tree["memory"])
-        for label, tree in saved.items()
-    }
+    _run_and_keep(partial(_fit, folder), waiting, "Fits", workers)
+    return {label: _read_fit(paths[label], fit.model.device) for label, fit in fits.items()}
 
-# %% ../../nbs/api/experiments/cache.ipynb #67ff2fd9
+# %% ../../nbs/api/experiments/cache.ipynb #47e0a632
 class Made(NamedTuple):
     """A forecast, and the seconds that it took."""
 
@@ -84,47 +114,78 @@ class Made(NamedTuple):
     seconds: float
 
 
-def _predict(task: tuple[Forecaster, Panel]) -> dict[str, Any]:
-    (model, panel), start = task, time.perf_counter()
+class _SavedForecast(TypedDict):
+    """What a forecast's file holds: the fields of a `Forecast` that its panel cannot give, and the seconds."""
+
+    knots: Array
+    mean: Array
+    is_count: Array
+    dependence: Dependence
+    within: dict[str, float]
+    flags: dict[str, Array]
+    notes: tuple[str, ...]
+    seconds: float
+
+# %% ../../nbs/api/experiments/cache.ipynb #cf749678
+def _predict(task: tuple[Forecaster, Panel]) -> _SavedForecast:
+    """Forecast the panel with the fitted model."""
+    model, panel = task
+    start = time.perf_counter()
     forecast = model.predict(panel)
-    parts = {
-        name: getattr(forecast, name)
-        for name in ("knots", "mean", "is_count", "dependence", "within", "flags", "notes")
+    return {
+        "knots": forecast.knots,
+        "mean": forecast.mean,
+        "is_count": forecast.is_count,
+        "dependence": forecast.dependence,
+        "within": forecast.within,
+        "flags": forecast.flags,
+        "notes": forecast.notes,
+        "seconds": time.perf_counter() - start,
     }
-    return parts | {"seconds": time.perf_counter() - start}
 
 
-def _read_forecast(panel: Panel, path: Path) -> Made:
+def _read_forecast(path: Path, panel: Panel) -> Made:
+    """The forecast in a file, with the series and the dates that follow from `panel`."""
     saved = read_tree(path)
-    forecast = forecast_for(panel, saved["knots"], saved["mean"], saved["flags"])
-    rest = {
-        "is_count": saved["is_count"],
-        "dependence": Dependence(*saved["dependence"]),
-        "within": saved["within"],
-        "notes": tuple(saved["notes"]),
-    }
-    return Made(replace(forecast, **rest), saved["seconds"])
+    forecast = replace(
+        forecast_for(panel, saved["knots"], saved["mean"], saved["flags"]),
+        is_count=saved["is_count"],
+        dependence=Dependence(*saved["dependence"]),
+        within=saved["within"],
+        notes=tuple(saved["notes"]),
+    )
+    return Made(forecast, saved["seconds"])
 
-
+# %% ../../nbs/api/experiments/cache.ipynb #9363373a
 def predict_all(
     tasks: Mapping[_Label, tuple[Forecaster, Panel]], folder: Path, workers: int | None = None
 ) -> dict[_Label, Made]:
     """Each fitted model's forecast from its panel, from the cache in `folder` where it is there."""
-    keys = {
-        label: fingerprint(m.to_tree(), panel, code_fingerprint(*m.modules))
-        for label, (m, panel) in tasks.items()
-    }
-    paths = {label: folder / f"forecast-{key}.safetensors" for label, key in keys.items()}
-    _keep_all(
-        _predict,
-        {path: tasks[label] for label, path in paths.items() if not path.exists()},
-        "Forecasts",
-        workers,
-    )
-    return {label: _read_forecast(tasks[label][1], path) for label, path in paths.items()}
+    paths = {}
+    for label, (model, panel) in tasks.items():
+        key = fingerprint(model.to_tree(), panel, code_fingerprint(*model.modules))
+        paths[label] = folder / f"forecast-{key}.safetensors"
+    _run_and_keep(_predict, _uncached(tasks, paths), "Forecasts", workers)
+    return {label: _read_forecast(paths[label], panel) for label, (_, panel) in tasks.items()}
 
-# %% ../../nbs/api/experiments/cache.ipynb #cadb3844
-def _called(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+# %% ../../nbs/api/experiments/cache.ipynb #8a20a903
+def _instructions(code: CodeType) -> list[tuple[str, object]]:
+    """Each operation of compiled code, with its argument."""
+    instructions = []
+    for step in dis.get_instructions(code):
+        argument = step.argval
+        if step.opcode in dis.hasconst and step.arg is not None:
+            argument = code.co_consts[step.arg]
+        if isinstance(argument, CodeType):  # an inner function or a comprehension
+            argument = _instructions(argument)
+        elif isinstance(argument, frozenset):  # whose order differs between processes
+            argument = sorted(repr(member) for member in argument)
+        instructions.append((step.opname, argument))
+    return instructions
+
+# %% ../../nbs/api/experiments/cache.ipynb #e9792ee2
+def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+    """Call the function with a task's arguments."""
     return function(*arguments)
 
 
@@ -135,11 +196,10 @@ def measure_all(
     workers: int | None = None,
 ) -> dict[_Label, Any]:
     """The function's plain result for each task's arguments, from the cache in `folder` where it is there."""
-    code = function.__code__.co_code, release()
-    paths = {
-        label: folder / f"{function.__name__}-{fingerprint(task, code)}.safetensors"
-        for label, task in tasks.items()
-    }
-    waiting = {path: tasks[label] for label, path in paths.items() if not path.exists()}
-    _keep_all(partial(_called, function), waiting, function.__name__, workers)
+    name = function.__name__
+    code = fingerprint(_instructions(function.__code__), release())
+    paths = {}
+    for label, arguments in tasks.items():
+        paths[label] = folder / f"{name}-{fingerprint(arguments, code)}.safetensors"
+    _run_and_keep(partial(_call, function), _uncached(tasks, paths), name, workers)
     return {label: read_tree(path) for label, path in paths.items()}

@@ -12,31 +12,47 @@ from ..data.calendar import Array
 from ..evaluation.distribution_metrics import FINE_LEVELS, FINE_WEIGHTS, cell_crps
 from ..evaluation.point_metrics import mae, rmse, rmsle
 
-# %% ../../nbs/api/experiments/counts_scores.ipynb #d9d8e194
+# %% ../../nbs/api/experiments/counts_scores.ipynb #82bd3cc4
 def log_point(forecast: Distribution) -> Array:
-    """The point with the lowest expected squared log error."""
-    total = np.zeros(forecast.mean.shape)
+    """The point with the lowest expected squared log error, in the shape of the forecast's mean."""
+    expected_log = np.zeros(forecast.mean.shape)
     for level, weight in zip(FINE_LEVELS, FINE_WEIGHTS):
-        total += weight * np.log1p(forecast.quantile(level))
-    return np.expm1(total)
+        expected_log += weight * np.log1p(forecast.quantile(level))
+    return np.expm1(expected_log)
 
 
 def certain(point: Array) -> Distribution:
-    """A point forecast as a distribution. Its CRPS is its absolute error."""
-    return Distribution(
-        np.repeat(point[..., None].astype(np.float32), len(LEVELS), axis=-1), point, np.array(False)
-    )
+    """A point forecast as a distribution, with every quantile at the point. Its CRPS is its absolute error."""
+    one_knot = point[..., None].astype(np.float32)
+    knots = np.repeat(one_knot, len(LEVELS), axis=-1)
+    return Distribution(knots=knots, mean=point, is_count=np.array(False))
 
-# %% ../../nbs/api/experiments/counts_scores.ipynb #a9844ad3
+# %% ../../nbs/api/experiments/counts_scores.ipynb #144a7fe2
 def count_cells(actual: Array, forecast: Distribution) -> pd.DataFrame:
-    """The points, the CRPS and the coverage of each cell of a one-dimensional forecast."""
-    inside = (forecast.quantile(0.05) <= actual) & (actual <= forecast.quantile(0.95))
-    points = {"mean": forecast.mean, "median": forecast.median, "log_point": log_point(forecast)}
-    return pd.DataFrame({"actual": actual, **points, "crps": cell_crps(actual, forecast), "inside": inside})
+    """A row for each cell of a one-dimensional forecast: the sale, three points, the CRPS and the 90% coverage."""
+    lower = forecast.quantile(0.05)
+    upper = forecast.quantile(0.95)
+    return pd.DataFrame(
+        {
+            "actual": actual,
+            "mean": forecast.mean,
+            "median": forecast.median,
+            "log_point": log_point(forecast),
+            "crps": cell_crps(actual, forecast),
+            "inside": (lower <= actual) & (actual <= upper),
+        }
+    )
 
 
 def count_scores(cells: pd.DataFrame) -> pd.Series:
     """The five scores of Keskey et al., from rows of `count_cells`."""
-    actual, mean, median, log = (cells[name].to_numpy() for name in ("actual", "mean", "median", "log_point"))
-    errors = {"RMSLE": rmsle(actual, log), "RMSE": rmse(actual, mean), "MAE": mae(actual, median)}
-    return pd.Series(errors | {"90% coverage": cells.inside.mean(), "CRPS": cells.crps.mean()})
+    actual = cells["actual"].to_numpy()
+    return pd.Series(
+        {
+            "RMSLE": rmsle(actual, cells["log_point"].to_numpy()),
+            "RMSE": rmse(actual, cells["mean"].to_numpy()),
+            "MAE": mae(actual, cells["median"].to_numpy()),
+            "90% coverage": cells["inside"].mean(),
+            "CRPS": cells["crps"].mean(),
+        }
+    )

@@ -17,51 +17,85 @@ from ..evaluation.distribution_metrics import cell_crps, pit
 from ..evaluation.significance import bootstrap_interval
 from .counts_scores import certain
 
-# %% ../../nbs/api/experiments/dual_layer.ipynb #501a136d
-def distances(series: Array, actual: Array, forecast: Array) -> pd.DataFrame:
-    """Wasserstein-1 and KS between the sales and the forecasts of each series."""
-    ours, theirs = (values[np.lexsort((values, series))] for values in (forecast, actual))
-    w1 = pd.Series(np.abs(ours - theirs)).groupby(np.sort(series)).mean()
-    both = pd.DataFrame(
+# %% ../../nbs/api/experiments/dual_layer.ipynb #2a4d95e7
+def _sorted_within_series(series: Array, values: Array) -> Array:
+    """The values in order of series, and rising within each."""
+    return values[np.lexsort((values, series))]
+
+
+def _wasserstein(series: Array, actual: Array, forecast: Array) -> pd.Series:
+    """Each series' mean gap between its sorted forecasts and its sorted sales."""
+    gaps = np.abs(_sorted_within_series(series, forecast) - _sorted_within_series(series, actual))
+    return pd.Series(gaps).groupby(np.sort(series)).mean()
+
+
+def _kolmogorov_smirnov(series: Array, actual: Array, forecast: Array) -> pd.Series:
+    """Each series' widest gap between the distribution functions of its sales and its forecasts."""
+    pooled = pd.DataFrame(
         {
             "series": np.tile(series, 2),
-            "value": np.r_[actual, forecast],
-            "side": np.repeat([1, -1], len(series)),
+            "value": np.concatenate([actual, forecast]),
+            "step": np.repeat([1, -1], len(series)),  # up for a sale, down for a forecast
         }
     )
-    lead = both.groupby(["series", "value"]).side.sum().groupby("series").cumsum()
-    return pd.DataFrame(
-        {"W1": w1, "KS": lead.abs().groupby("series").max() / pd.Series(series).value_counts()}
-    )
+    step_at_value = pooled.groupby(["series", "value"])["step"].sum()  # ties move together
+    running_count = step_at_value.groupby("series").cumsum()
+    widest = running_count.abs().groupby("series").max()
+    return widest / pd.Series(series).value_counts()
 
-# %% ../../nbs/api/experiments/dual_layer.ipynb #23bb0589
+
+def distances(series: Array, actual: Array, forecast: Array) -> pd.DataFrame:
+    """A row for each series, with the `W1` and `KS` distances between its sales and its forecasts.
+
+    The three arrays have a value for each cell; `series` says which series the cell belongs to.
+    """
+    wasserstein = _wasserstein(series, actual, forecast)
+    kolmogorov_smirnov = _kolmogorov_smirnov(series, actual, forecast)
+    return pd.DataFrame({"W1": wasserstein, "KS": kolmogorov_smirnov})
+
+# %% ../../nbs/api/experiments/dual_layer.ipynb #234cc6cb
+_SETS_OF_DRAWS = 20  # a judgement: more sets give a steadier average, and each costs a sort
+
+
+def _point_errors(series: Array, actual: Array, point: Array) -> pd.DataFrame:
+    """The first layer for each series. MAPE is in percent, and leaves out cells with no sale."""
+    error = np.abs(point - actual).astype(float)
+    nonzero_actual = np.where(actual == 0, np.nan, actual)
+    cells = pd.DataFrame({"absolute": error, "squared": error**2, "percentage": 100 * error / nonzero_actual})
+    means = cells.groupby(series).mean()
+    return pd.DataFrame({"MAE": means.absolute, "RMSE": np.sqrt(means.squared), "MAPE": means.percentage})
+
+
+def _distances_on_draws(series: Array, actual: Array, predicted: Distribution, seed: int) -> pd.DataFrame:
+    """The second layer for each series, averaged over sets of one draw from each cell's forecast."""
+    rng = np.random.default_rng(seed)
+    sets = []
+    for _ in range(_SETS_OF_DRAWS):
+        draws = predicted.at_scores(rng.standard_normal(len(actual)))
+        sets.append(distances(series, actual, draws))
+    return pd.concat(sets).groupby(level=0).mean()
+
+# %% ../../nbs/api/experiments/dual_layer.ipynb #c9ca9a1b
 def series_scores(series: Array, actual: Array, predicted: Distribution, seed: int = 0) -> pd.DataFrame:
-    """Both layers for each series, from scored cells."""
-    miss, rng = np.abs(predicted.mean - actual).astype(float), np.random.default_rng(seed)
-    cells = {
-        "MAE": miss,
-        "RMSE": miss**2,
-        "MAPE": 100 * miss / np.where(actual == 0, np.nan, actual),
-        "CRPS": cell_crps(actual, predicted),
-    }
-    errors = pd.DataFrame(cells).groupby(series).mean().assign(RMSE=lambda scores: np.sqrt(scores.RMSE))
-    on_points = distances(series, actual, predicted.mean)
-    on_draws = pd.concat(
-        distances(series, actual, predicted.at_scores(rng.standard_normal(len(actual)))) for _ in range(20)
-    )
-    layers = [
-        errors.drop(columns="CRPS"),
-        on_points.add_suffix(" on points"),
-        on_draws.groupby(level=0).mean().add_suffix(" on draws"),
-    ]
-    return pd.concat([*layers, errors.CRPS], axis=1).rename_axis("series")
+    """A row for each series with both layers and the CRPS, from scored cells. `seed` sets the draws."""
+    errors = _point_errors(series, actual, predicted.mean)
+    on_points = distances(series, actual, predicted.mean).add_suffix(" on points")
+    on_draws = _distances_on_draws(series, actual, predicted, seed).add_suffix(" on draws")
+    crps = pd.Series(cell_crps(actual, predicted), name="CRPS").groupby(series).mean()
+    return pd.concat([errors, on_points, on_draws, crps], axis=1).rename_axis("series")
+
+
+def _series_of_cells(result: Backtest) -> Array:
+    """The series that each scored cell belongs to."""
+    _, series, _ = np.nonzero(result.scored)  # folds, series, steps
+    return series
 
 
 def backtest_by_series(result: Backtest) -> pd.DataFrame:
-    """Both layers for each series of a backtest."""
-    return series_scores(np.nonzero(result.scored)[1], result.actual, result.predicted)
+    """The table of `series_scores` for a backtest."""
+    return series_scores(_series_of_cells(result), result.actual, result.predicted)
 
-
+# %% ../../nbs/api/experiments/dual_layer.ipynb #dcf5ae3e
 def dual_layer(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     """A row for each model and metric: the mean over series, and its 95% interval from a bootstrap over series.
 
@@ -69,26 +103,35 @@ def dual_layer(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     """
     rows = []
     for model, result in backtests.items():
-        rows += [
-            (model, name, values.mean(), *bootstrap_interval(values.to_numpy()))
-            for name, values in backtest_by_series(result).items()
-        ]
-        rows.append(
-            (model, "PIT", kstest(pit(result.actual, result.predicted), "uniform").statistic, np.nan, np.nan)
-        )
+        for metric, by_series in backtest_by_series(result).items():
+            low, high = bootstrap_interval(by_series.to_numpy())
+            rows.append((model, metric, by_series.mean(), low, high))
+        pit_values = pit(result.actual, result.predicted)
+        pit_distance = kstest(pit_values, "uniform").statistic
+        rows.append((model, "PIT", pit_distance, np.nan, np.nan))
     return pd.DataFrame(rows, columns=["model", "metric", "value", "low", "high"])
 
-# %% ../../nbs/api/experiments/dual_layer.ipynb #cbd7babd
+# %% ../../nbs/api/experiments/dual_layer.ipynb #04295c0b
+def _shuffled_within_series(series: Array, values: Array, seed: int) -> Array:
+    """The values, each moved to a random cell of its own series."""
+    random_keys = np.random.default_rng(seed).random(len(values))
+    in_order = np.argsort(series, kind="stable")
+    at_random = np.lexsort((random_keys, series))
+    shuffled = np.empty_like(values)
+    shuffled[in_order] = values[at_random]
+    return shuffled
+
+
 def blind_spots(result: Backtest, seed: int = 0) -> pd.DataFrame:
-    """The mean scores of a backtest's forecast, of its mean given as certain, and of the shuffled sales."""
-    series, actual, honest = np.nonzero(result.scored)[1], result.actual, result.predicted
-    shuffled = np.empty_like(actual)
-    shuffled[np.argsort(series, kind="stable")] = actual[
-        np.lexsort((np.random.default_rng(seed).random(len(actual)), series))
-    ]
+    """Three rows of mean scores: a backtest's forecast, its mean given as certain, and the shuffled sales."""
+    series = _series_of_cells(result)
+    shuffled = _shuffled_within_series(series, result.actual, seed)
     forecasts = {
-        "the forecast": honest,
-        "its mean, as if certain": certain(honest.mean),
+        "the forecast": result.predicted,
+        "its mean, as if certain": certain(result.predicted.mean),
         "the sales, shuffled": certain(shuffled),
     }
-    return pd.DataFrame({name: series_scores(series, actual, f).mean() for name, f in forecasts.items()}).T
+    scores = {}
+    for name, forecast in forecasts.items():
+        scores[name] = series_scores(series, result.actual, forecast).mean()
+    return pd.DataFrame(scores).T

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['HORIZON', 'FevTask']
 
-# %% ../../nbs/api/experiments/fev_bench.ipynb #e04377e9
+# %% ../../nbs/api/experiments/fev_bench.ipynb #d6e83f85
 from dataclasses import replace
 
 import numpy as np
@@ -16,35 +16,65 @@ from ..data.covariate import last_position
 from ..data.panel import Panel
 from ..evaluation.distribution_metrics import pinball
 
-HORIZON = 39
+# %% ../../nbs/api/experiments/fev_bench.ipynb #d74bc1bc
+_MEDIAN = 4  # its place among the deciles
+
+
+def _scores(past: Array, actual: Array, deciles: Array) -> pd.Series:
+    """SQL, WQL and MASE. A week that is NaN is left out."""
+    weekly_change = np.abs(np.diff(past))
+    scale = np.nanmean(weekly_change, axis=1, keepdims=True)
+    quantile_loss = 2 * pinball(actual[..., None], deciles, DECILES).mean(axis=2)
+    error = np.abs(actual - deciles[..., _MEDIAN])
+
+    sql = np.nanmean(quantile_loss / scale)
+    wql = np.nanmean(quantile_loss) / np.nanmean(np.abs(actual))
+    mase = np.nanmean(error / scale)
+    return pd.Series({"SQL": sql, "WQL": wql, "MASE": mase})
+
+# %% ../../nbs/api/experiments/fev_bench.ipynb #aac9fe0a
+def _random_walk_deciles(past: Array, cutoffs: Array, horizon: int) -> Array:
+    """Series by steps by deciles, with each series starting from its own cutoff."""
+    n_series, n_periods = past.shape
+    is_before_cutoff = np.arange(n_periods) < cutoffs[:, None]
+    carried_forward = pd.DataFrame(past).ffill(axis=1).to_numpy()
+    filled = np.where(is_before_cutoff, carried_forward, np.nan)
+
+    last = filled[np.arange(n_series), cutoffs - 1]
+    sigma = np.sqrt(np.nanmean(np.diff(filled) ** 2, axis=1))
+    steps = np.arange(1, horizon + 1)
+    spread = sigma[:, None] * np.sqrt(steps)  # series by steps
+    return last[:, None, None] + spread[..., None] * ndtri(DECILES)
+
+# %% ../../nbs/api/experiments/fev_bench.ipynb #7700b997
+HORIZON = 39  # weeks
+_FEWEST_ROWS = 2 * HORIZON + 1
 
 
 class FevTask:
-    """`history` is what a model may see, and `cutoffs` where each series' test begins."""
+    """The task, made from Walmart's panel.
+
+    `history` is the panel that a model may see, and `cutoffs` the position where each series' test begins.
+    """
 
     def __init__(self, walmart: Panel) -> None:
-        panel = walmart.select(walmart.observed.sum(axis=1) >= 2 * HORIZON + 1)
-        self.cutoffs = last_position(panel.observed)[:, -1] + 1 - HORIZON
-        seen = panel.observed & (np.arange(panel.n_periods) < self.cutoffs[:, None])
+        panel = walmart.select(walmart.observed.sum(axis=1) >= _FEWEST_ROWS)
+        last_week = last_position(panel.observed)[:, -1]
+        self.cutoffs = last_week + 1 - HORIZON
+
+        is_before_cutoff = np.arange(panel.n_periods) < self.cutoffs[:, None]
+        seen = panel.observed & is_before_cutoff
         self.history = replace(panel, sales=panel.sales * seen, observed=seen)
+
         sales = np.where(panel.observed, panel.sales.astype(float), np.nan)
+        test_weeks = self.cutoffs[:, None] + np.arange(HORIZON)
         self._past = np.where(seen, sales, np.nan)
-        self._actual = np.take_along_axis(sales, self.cutoffs[:, None] + np.arange(HORIZON), axis=1)
+        self._actual = np.take_along_axis(sales, test_weeks, axis=1)
 
     def scores(self, deciles: Array) -> pd.Series:
-        """From series by steps by deciles. Errors are scaled by each series' mean weekly change."""
-        loss = 2 * pinball(self._actual[..., None], deciles, DECILES).mean(axis=2)
-        scale = np.nanmean(np.abs(np.diff(self._past)), axis=1, keepdims=True)
-        missed = np.abs(self._actual - deciles[..., 4])
-        wql = np.nanmean(loss) / np.nanmean(np.abs(self._actual))
-        return pd.Series({"SQL": np.nanmean(loss / scale), "WQL": wql, "MASE": np.nanmean(missed / scale)})
+        """The `SQL`, `WQL` and `MASE` of a forecast, given as series by steps by deciles."""
+        return _scores(self._past, self._actual, deciles)
 
     def naive(self) -> Array:
-        """The deciles of the benchmark's own Naive row: a normal random walk from the last value."""
-        filled = pd.DataFrame(self._past).ffill(axis=1).to_numpy()
-        filled = np.where(np.arange(filled.shape[1]) < self.cutoffs[:, None], filled, np.nan)
-        sigma = np.sqrt(np.nanmean(np.diff(filled) ** 2, axis=1))
-        last = filled[np.arange(len(filled)), self.cutoffs - 1]
-        return last[:, None, None] + sigma[:, None, None] * np.sqrt(np.arange(HORIZON) + 1)[:, None] * ndtri(
-            DECILES
-        )
+        """The forecast behind the benchmark's own Naive row, as series by steps by deciles."""
+        return _random_walk_deciles(self._past, self.cutoffs, HORIZON)

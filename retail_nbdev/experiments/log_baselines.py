@@ -11,29 +11,39 @@ from ..data.calendar import Array
 from ..data.panel import Panel
 from ..evaluation.point_metrics import male, rmsle, rmswle
 
-# %% ../../nbs/api/experiments/log_baselines.ipynb #ff3ad167
+# %% ../../nbs/api/experiments/log_baselines.ipynb #33f746ed
+# The windows are judgements: a short one follows the level sooner, and a long one averages out more noise.
+_WEEKS = 8
+_RECENT_DAYS = 14
+
+
 def log_baselines(history: Panel, horizon: int) -> dict[str, Array]:
-    """Points of series by steps, from at least 56 days."""
-    logs = np.log1p(history.demand[:, -56:], dtype=float)
-    lately = logs[:, -14:].mean(axis=1, keepdims=True)
-    usual = logs.mean(axis=1, keepdims=True)
-    weekdays = logs.reshape(-1, 8, 7).mean(axis=1)[:, np.arange(horizon) % 7]
+    """Two point forecasts by name, each as series by steps. The history is daily, and at least 56 days long."""
+    logs = np.log1p(history.demand[:, -7 * _WEEKS :], dtype=float)
+    recent_level = logs[:, -_RECENT_DAYS:].mean(axis=1, keepdims=True)
+    usual_level = logs.mean(axis=1, keepdims=True)
+    gain = recent_level - usual_level
+
+    weekday_means = logs.reshape(-1, _WEEKS, 7).mean(axis=1)
+    weekday_of_step = np.arange(horizon) % 7
+    weekday_logs = weekday_means[:, weekday_of_step] + gain / 2
     return {
-        "mean of the last 14 days": np.expm1(lately.repeat(horizon, axis=1)),
-        "weekday baseline": np.expm1(weekdays + (lately - usual) / 2).clip(min=0),
+        f"mean of the last {_RECENT_DAYS} days": np.expm1(recent_level.repeat(horizon, axis=1)),
+        "weekday baseline": np.expm1(weekday_logs).clip(min=0),
     }
 
-# %% ../../nbs/api/experiments/log_baselines.ipynb #b4298899
+# %% ../../nbs/api/experiments/log_baselines.ipynb #b1833a11
 def hindsight_baselines(actual: Array, seed: int) -> dict[str, Array]:
-    """The two baselines of Vallés-Pérez et al. (2022)."""
-    shuffled = np.random.default_rng(seed).permutation(actual.ravel()).reshape(actual.shape)
-    return {
-        "random": shuffled,
-        "average": np.full(actual.shape, np.expm1(np.log1p(actual).mean(dtype=float))),
-    }
+    """The two baselines of Vallés-Pérez et al. (2022) by name, each in the shape of `actual`."""
+    rng = np.random.default_rng(seed)
+    shuffled = rng.permutation(actual.ravel()).reshape(actual.shape)
+    mean_log = np.log1p(actual).mean(dtype=float)
+    average = np.full(actual.shape, np.expm1(mean_log))
+    return {"random": shuffled, "average": average}
 
 
 def log_scores(actual: Array, point: Array, weights: Array) -> pd.Series:
-    """The paper's three scores, from series by steps and a weight for each series."""
-    weighted = rmswle(actual, point, np.broadcast_to(weights[:, None], actual.shape))
+    """The paper's `RMSLE`, `RMSWLE` and `MALE`, from series by steps and a weight for each series."""
+    cell_weights = np.broadcast_to(weights[:, None], actual.shape)
+    weighted = rmswle(actual, point, cell_weights)
     return pd.Series({"RMSLE": rmsle(actual, point), "RMSWLE": weighted, "MALE": male(actual, point)})

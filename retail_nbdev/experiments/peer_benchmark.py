@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['find_peers', 'run_and_score']
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #7ecba41c
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #8f1648be
 import json
 import os
 import subprocess
 import tempfile
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -22,60 +22,119 @@ from ..evaluation.point_metrics import bias, rmse
 from .peers import PEERS
 from .profiling import OUR_COMMAND, run_process
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #d27c4851
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #b55905b7
+def _installed_version(python: str, peer: str) -> str:
+    """The peer's version in that interpreter; empty if it is not installed there."""
+    package = "autogluon.timeseries" if peer == "autogluon" else peer
+    code = f"import importlib.metadata as m; print(m.version({package!r}))"
+    done = subprocess.run([python, "-c", code], capture_output=True, text=True)
+    return done.stdout.strip()
+
+
 def find_peers() -> dict[str, tuple[str, str]]:
-    """The interpreter and the version of each peer that is installed."""
-    found: dict[str, tuple[str, str]] = {}
-    for python in filter(None, os.environ.get("RETAIL_PEERS", "").split(os.pathsep)):
-        for name in PEERS:
-            code = f"import importlib.metadata as m; print(m.version({name.replace('gluon', 'gluon.timeseries')!r}))"
-            if version := subprocess.run([python, "-c", code], capture_output=True, text=True).stdout.strip():
-                found.setdefault(name, (os.path.abspath(python), version))  # noqa: PTH100 - a venv's link must stay a link
-    return {name: found[name] for name in PEERS if name in found}
+    """For each peer that is installed, the first interpreter that holds it, and its version there."""
+    listed = os.environ.get("RETAIL_PEERS", "").split(os.pathsep)
+    interpreters = [python for python in listed if python]
+    found = {}
+    for python in interpreters:
+        absolute = os.path.abspath(python)  # noqa: PTH100 - a venv's link must stay a link
+        for peer in PEERS:
+            version = _installed_version(python, peer)
+            if version and peer not in found:
+                found[peer] = (absolute, version)
+    return {peer: found[peer] for peer in PEERS if peer in found}
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #bd1939f1
-def _write_task(panel: Panel, horizon: int, folder: Path) -> None:
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #1f498dea
+def _pandas_frequency(panel: Panel) -> str:
+    """The panel's step as pandas names it, such as "W-FRI" for weeks dated by their Friday."""
+    weekday = f"{panel.dates[0]:%a}".upper()
+    return {"D": "D", "W": f"W-{weekday}", "M": "MS"}[panel.calendar.freq]
+
+
+def _future_rows(panel: Panel, horizon: int, known: list[str]) -> pd.DataFrame:
+    """A row for each series and future date, with the known-ahead covariates of those names."""
     now = panel.n_periods
-    step = {"D": "D", "W": f"W-{panel.dates[0]:%a}".upper(), "M": "MS"}[panel.calendar.freq]
-    known = {name: column for name, column in panel.known.items() if column.labels is None}
-    static = [*(panel.keys if panel.keys.shape[1] > 1 else ()), *panel.static]
-    history = tidy(panel)[["unique_id", "ds", "y", *static, *known]]
-    future = pd.DataFrame({"unique_id": panel.names}).merge(
-        pd.DataFrame({"ds": panel.calendar.dates(now + horizon, now)}), how="cross"
-    )
-    plan = {name: column.resized(now + horizon).dense()[:, now:].ravel() for name, column in known.items()}
-    history.astype({"ds": "M8[ns]"}).to_parquet(folder / "history.parquet", index=False)
-    future.astype({"ds": "M8[ns]"}).assign(**plan).to_parquet(folder / "future.parquet", index=False)
-    (folder / "task.json").write_text(json.dumps({"static": static, "step": step}))
+    end = now + horizon
+    series = pd.DataFrame({"unique_id": panel.names})
+    dates = pd.DataFrame({"ds": panel.calendar.dates(end, now)})
+    rows = series.merge(dates, how="cross").astype({"ds": "datetime64[ns]"})
+    for name in known:
+        values = panel.known[name].resized(end).dense()
+        rows[name] = values[:, now:].ravel()
+    return rows
 
 
-def _command(name: str, horizon: int) -> list[str]:
-    if name in PEERS:
-        folder = files("retail_nbdev") / "experiments/peers.py"
-        return [
-            find_peers()[name][0],
-            "-c",
-            f"import runpy; runpy.run_path({str(folder)!r})['main']({name!r})",
-        ]
+def _write_task(panel: Panel, horizon: int, folder: Path) -> None:
+    """Write the history, the future and the settings that every forecaster reads."""
+    numeric_known = [name for name, column in panel.known.items() if column.labels is None]
+    static = list(panel.static)
+    if len(panel.keys.columns) > 1:  # a single key names the series, and groups nothing
+        static = [*panel.keys, *static]
+
+    history = tidy(panel)[["unique_id", "ds", "y", *static, *numeric_known]]
+    history.astype({"ds": "datetime64[ns]"}).to_parquet(folder / "history.parquet", index=False)
+    _future_rows(panel, horizon, numeric_known).to_parquet(folder / "future.parquet", index=False)
+    settings = {"static": static, "step": _pandas_frequency(panel)}
+    (folder / "task.json").write_text(json.dumps(settings))
+
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #693ac158
+def _peer_command(peer: str) -> list[str]:
+    """The command that runs a peer in its own interpreter."""
+    python, _ = find_peers()[peer]
+    script = str(files("retail_nbdev") / "experiments/peers.py")
+    return [python, "-c", f"import runpy; runpy.run_path({script!r})['main']({peer!r})"]
+
+
+def _our_command(name: str, horizon: int) -> list[str]:
+    """The command that runs one of our models, whose name may be followed by a budget."""
     model, _, budget = name.partition(", ")
     flags = f"--id unique_id --horizon {horizon} --model {model} --budget {budget or 'standard'} --no-report"
     return [*OUR_COMMAND, "forecast", "history.parquet", "--future", "future.parquet", *flags.split()]
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #4c32ebfc
-def run_and_score(name: str, panel: Panel, horizon: int, cores: int | None = None) -> dict[str, Any]:
-    """Scores and costs on the panel's last periods: of a peer, or of one of our models, such as "auto, quick"."""
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #8a3858de
+class _Scores(TypedDict):
+    """How good a forecast was, and what its process cost."""
+
+    wql: float
+    rmse: float
+    bias: float
+    coverage_80: float
+    seconds: float
+    GiB: float
+
+
+def _score(held_out: pd.DataFrame, forecast: pd.DataFrame, cost: dict[str, float]) -> _Scores:
+    """Score the rows of a forecast file against the held-out rows of sales."""
+    cells = held_out.merge(forecast, how="left", on=["unique_id", "ds"])
+    sales = cells.y.clip(lower=0).to_numpy(float)
+    deciles = cells[[f"q{level:g}" for level in DECILES]].to_numpy(float)
+    mean = cells["mean"].to_numpy()
+
+    loss = pinball(sales[:, None], deciles, DECILES).mean(axis=1)
+    is_inside = (deciles[:, 0] <= sales) & (sales <= deciles[:, -1])
+    return {
+        "wql": 2 * loss.sum() / sales.sum(),
+        "rmse": rmse(sales, mean),
+        "bias": bias(sales, mean),
+        "coverage_80": is_inside.mean(),
+        "seconds": cost["seconds"],
+        "GiB": cost["GiB"],
+    }
+
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #24f0f0be
+def run_and_score(name: str, panel: Panel, horizon: int, cores: int | None = None) -> _Scores:
+    """Forecast the panel's last periods with a peer, or with one of our models, such as "auto, quick".
+
+    Returns a dict of `wql`, `rmse`, `bias`, `coverage_80`, `seconds` and peak `GiB`.
+    A series with no history before those periods is left out.
+    """
     history = panel.until(panel.n_periods - horizon)
     with tempfile.TemporaryDirectory() as folder:
         _write_task(history.select(history.has_history), horizon, Path(folder))
-        cost = run_process(_command(name, horizon), folder, cores)
-        made = pd.read_csv(
-            Path(folder, "forecast/forecast.csv"), parse_dates=["ds"], dtype={"unique_id": str}
-        )
-    sold = tidy(panel.select(history.has_history))[["unique_id", "ds", "y"]]
-    both = sold[sold.ds > history.dates[-1]].merge(made, how="left", on=["unique_id", "ds"])
-    sales = both.y.clip(lower=0).to_numpy(float)
-    deciles = both[[f"q{q:g}" for q in DECILES]].to_numpy(float)
-    wql = 2 * pinball(sales[:, None], deciles, DECILES).mean(axis=1).sum() / sales.sum()
-    covered = np.mean((deciles[:, 0] <= sales) & (sales <= deciles[:, -1]))
-    mean = both["mean"].to_numpy()
-    return {"wql": wql, "rmse": rmse(sales, mean), "bias": bias(sales, mean), "coverage_80": covered} | cost
+        command = _peer_command(name) if name in PEERS else _our_command(name, horizon)
+        cost = run_process(command, folder, cores)
+        written = Path(folder, "forecast/forecast.csv")
+        forecast = pd.read_csv(written, parse_dates=["ds"], dtype={"unique_id": str})
+    sales = tidy(panel.select(history.has_history))[["unique_id", "ds", "y"]]
+    held_out = sales[sales.ds > history.dates[-1]]
+    return _score(held_out, forecast, cost)

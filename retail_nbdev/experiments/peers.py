@@ -3,80 +3,115 @@
 # %% auto #0
 __all__ = ['DECILES', 'PEERS', 'statsforecast', 'mlforecast', 'neuralforecast', 'autogluon', 'main']
 
-# %% ../../nbs/api/experiments/peers.ipynb #ea5969c4
+# %% ../../nbs/api/experiments/peers.ipynb #b14e28b2
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 DECILES = [f"q0.{tenth}" for tenth in range(1, 10)]
-_WIDTHS, _KEY = [20, 40, 60, 80], ["unique_id", "ds"]
+_KEY = ["unique_id", "ds"]
+_Setting = TypeVar("_Setting")
 
-
+# %% ../../nbs/api/experiments/peers.ipynb #aee71954
 class _Task(NamedTuple):
-    history: pd.DataFrame
-    future: pd.DataFrame
-    static: list[str]
-    step: str
+    """What a peer is asked to forecast."""
+
+    history: pd.DataFrame  # unique_id, ds, y and the covariates
+    future: pd.DataFrame  # unique_id, ds and the known-ahead covariates
+    static: list[str]  # the columns that are constant within a series
+    step: str  # a pandas frequency, such as "D" or "W-FRI"
     horizon: int
 
     @property
     def known(self) -> list[str]:
+        """The names of the known-ahead covariates."""
         return [name for name in self.future if name not in _KEY]
 
-    def pick(self, daily: Any, weekly: Any, monthly: Any) -> Any:
+    def pick(self, daily: _Setting, weekly: _Setting, monthly: _Setting) -> _Setting:
+        """The setting for this task's frequency."""
         return {"D": daily, "W": weekly, "M": monthly}[self.step[0]]
 
     def longer_than(self, periods: int) -> pd.DataFrame:
-        return self.history[self.history.groupby("unique_id").y.transform("size") > periods]
+        """The history of the series that have more than that many periods."""
+        length = self.history.groupby("unique_id").y.transform("size")
+        return self.history[length > periods]
+
+# %% ../../nbs/api/experiments/peers.ipynb #f65febae
+_WIDTHS = [20, 40, 60, 80]  # in percent: the central intervals whose ends are the deciles
 
 
-def _from_intervals(made: pd.DataFrame, model: str) -> pd.DataFrame:
-    """The Nixtla libraries name quantiles by the interval that they bound."""
-    columns = [*(f"{model}-lo-{w}" for w in _WIDTHS[::-1]), model, *(f"{model}-hi-{w}" for w in _WIDTHS)]
-    return made[_KEY].assign(mean=made[model], **{q: made[name] for q, name in zip(DECILES, columns)})
+def _from_intervals(forecast: pd.DataFrame, model: str) -> pd.DataFrame:
+    """A Nixtla forecast by `model`, as a mean and deciles."""
+    lower_ends = [f"{model}-lo-{width}" for width in reversed(_WIDTHS)]
+    upper_ends = [f"{model}-hi-{width}" for width in _WIDTHS]
+    columns = [*lower_ends, model, *upper_ends]
+    deciles = {decile: forecast[column] for decile, column in zip(DECILES, columns)}
+    return forecast[_KEY].assign(mean=forecast[model], **deciles)
 
-# %% ../../nbs/api/experiments/peers.ipynb #f67303ec
+# %% ../../nbs/api/experiments/peers.ipynb #ecedb054
+_LONGEST_HISTORY = 730  # periods: two years of days
+
+
 def statsforecast(task: _Task) -> pd.DataFrame:
+    """The mean and the deciles of each series and date, from AutoETS or AutoTheta."""
     from statsforecast import StatsForecast
     from statsforecast.models import AutoETS, AutoTheta, Naive
 
-    model = task.pick(AutoETS, AutoTheta, AutoETS)(season_length=task.pick(7, 52, 12), alias="peer")
-    rows = task.history.groupby("unique_id").tail(730)[[*_KEY, "y"]]
+    method = task.pick(daily=AutoETS, weekly=AutoTheta, monthly=AutoETS)
+    season = task.pick(daily=7, weekly=52, monthly=12)
+    model = method(season_length=season, alias="peer")
+    recent = task.history.groupby("unique_id").tail(_LONGEST_HISTORY)
     runner = StatsForecast([model], freq=task.step, n_jobs=-1, fallback_model=Naive())
-    return _from_intervals(runner.forecast(df=rows, h=task.horizon, level=_WIDTHS), "peer")
+    forecast = runner.forecast(df=recent[[*_KEY, "y"]], h=task.horizon, level=_WIDTHS)
+    return _from_intervals(forecast, "peer")
 
-# %% ../../nbs/api/experiments/peers.ipynb #fc0fb23d
+# %% ../../nbs/api/experiments/peers.ipynb #daba2439
+_CONFORMAL_WINDOWS = 2
+
+
 def mlforecast(task: _Task) -> pd.DataFrame:
+    """The mean and the deciles of each series and date, from LightGBM. A short series is skipped."""
     from lightgbm import LGBMRegressor
     from mlforecast import MLForecast
     from mlforecast.lag_transforms import RollingMean
     from mlforecast.utils import PredictionIntervals
 
-    rows = task.longer_than(2 * task.horizon + 2)
-    model = MLForecast(
-        {"peer": LGBMRegressor(n_estimators=300, num_leaves=63, learning_rate=0.05, verbose=-1)},
-        freq=task.step,
-        lags=task.pick([1, 2, 3, 7, 14, 21, 28, 364], [1, 2, 3, 4, 51, 52, 53], [1, 2, 3, 6, 12]),
-        lag_transforms={1: [RollingMean(w, 1) for w in task.pick([7, 28, 91], [4, 13, 52], [3, 6, 12])]},
-        date_features=task.pick(["dayofweek", "day", "month"], ["week", "month"], ["month"]),
+    lags = task.pick(
+        daily=[1, 2, 3, 7, 14, 21, 28, 364], weekly=[1, 2, 3, 4, 51, 52, 53], monthly=[1, 2, 3, 6, 12]
     )
-    intervals = PredictionIntervals(n_windows=2, h=task.horizon)
-    model.fit(rows, static_features=task.static, dropna=False, prediction_intervals=intervals)
-    plan = task.future[task.future.unique_id.isin(rows.unique_id)] if task.known else None
-    return _from_intervals(model.predict(task.horizon, X_df=plan, level=_WIDTHS), "peer")
+    windows = task.pick(daily=[7, 28, 91], weekly=[4, 13, 52], monthly=[3, 6, 12])
+    calendar = task.pick(daily=["dayofweek", "day", "month"], weekly=["week", "month"], monthly=["month"])
+    trees = LGBMRegressor(n_estimators=300, num_leaves=63, learning_rate=0.05, verbose=-1)
+    rolling_means = [RollingMean(window, 1) for window in windows]  # of at least one value
+    model = MLForecast(
+        {"peer": trees}, freq=task.step, lags=lags, lag_transforms={1: rolling_means}, date_features=calendar
+    )
 
-# %% ../../nbs/api/experiments/peers.ipynb #431b7013
+    held_out = _CONFORMAL_WINDOWS * task.horizon
+    rows = task.longer_than(held_out + 2)  # so that a few periods are left to fit on
+    intervals = PredictionIntervals(n_windows=_CONFORMAL_WINDOWS, h=task.horizon)
+    model.fit(rows, static_features=task.static, dropna=False, prediction_intervals=intervals)
+
+    future = None
+    if task.known:
+        future = task.future[task.future.unique_id.isin(rows.unique_id)]
+    forecast = model.predict(task.horizon, X_df=future, level=_WIDTHS)
+    return _from_intervals(forecast, "peer")
+
+# %% ../../nbs/api/experiments/peers.ipynb #d4d92253
 def neuralforecast(task: _Task) -> pd.DataFrame:
+    """The deciles of each series and date, from NHITS. Its median stands in for the mean."""
     from neuralforecast import NeuralForecast
     from neuralforecast.losses.pytorch import MQLoss
     from neuralforecast.models import NHITS
 
+    lookback = task.pick(daily=112, weekly=56, monthly=24)
     network = NHITS(
         task.horizon,
-        task.pick(112, 56, 24),
+        lookback,
         futr_exog_list=task.known,
         loss=MQLoss(level=_WIDTHS),
         scaler_type="robust",
@@ -89,63 +124,106 @@ def neuralforecast(task: _Task) -> pd.DataFrame:
     )
     model = NeuralForecast([network], freq=task.step)
     model.fit(task.history.drop(columns=task.static))
-    made = model.predict(futr_df=task.future if task.known else None)
-    return _from_intervals(made.rename(columns={"peer-median": "peer"}), "peer")
+    future = task.future if task.known else None
+    forecast = model.predict(futr_df=future).rename(columns={"peer-median": "peer"})
+    return _from_intervals(forecast, "peer")
 
-# %% ../../nbs/api/experiments/peers.ipynb #4ec0a6b9
+# %% ../../nbs/api/experiments/peers.ipynb #187c33fe
+_AUTOGLUON_MODELS = (
+    "SeasonalNaive",
+    "RecursiveTabular",
+    "DirectTabular",
+    "ETS",
+    "Theta",
+    "TemporalFusionTransformer",
+    "DeepAR",
+)
+_AUTOGLUON_SECONDS = 180
+
+
 def autogluon(task: _Task) -> pd.DataFrame:
+    """The mean and the deciles of each series and date, from AutoGluon's ensemble."""
     from autogluon.timeseries import TimeSeriesDataFrame, TimeSeriesPredictor
 
-    names = [
-        "SeasonalNaive",
-        "RecursiveTabular",
-        "DirectTabular",
-        "ETS",
-        "Theta",
-        "TemporalFusionTransformer",
-        "DeepAR",
-    ]
-    static = task.history.groupby("unique_id", as_index=False)[task.static].first() if task.static else None
-    rows = TimeSeriesDataFrame.from_data_frame(task.history.drop(columns=task.static), *_KEY, static)
+    static = None
+    if task.static:
+        static = task.history.groupby("unique_id", as_index=False)[task.static].first()
+    rows = task.history.drop(columns=task.static)
+    history = TimeSeriesDataFrame.from_data_frame(rows, "unique_id", "ds", static)
+
     model = TimeSeriesPredictor("y", task.known, task.horizon, task.step, eval_metric="WQL", verbosity=0)
-    model.fit(rows, time_limit=180, hyperparameters={name: {} for name in names})
-    made = model.predict(
-        rows, TimeSeriesDataFrame.from_data_frame(task.future, *_KEY) if task.known else None
-    )
-    return (
-        pd.DataFrame(made)
-        .rename(columns=lambda name: name if name == "mean" else f"q{name}")
-        .reset_index(names=_KEY)
+    model.fit(
+        history, time_limit=_AUTOGLUON_SECONDS, hyperparameters={name: {} for name in _AUTOGLUON_MODELS}
     )
 
-# %% ../../nbs/api/experiments/peers.ipynb #04a31b2e
-PEERS = {peer.__name__: peer for peer in (statsforecast, mlforecast, neuralforecast, autogluon)}
+    future = None
+    if task.known:
+        future = TimeSeriesDataFrame.from_data_frame(task.future, "unique_id", "ds")
+    forecast = pd.DataFrame(model.predict(history, future))
+    decile_names = {level: f"q{level}" for level in forecast.columns if level != "mean"}
+    return forecast.rename(columns=decile_names).reset_index(names=_KEY)
+
+# %% ../../nbs/api/experiments/peers.ipynb #0e5e3335
+def _full_calendar(history: pd.DataFrame, step: str) -> pd.DataFrame:
+    """The history, with a row for every date from each series' first to the last of all."""
+    first_dates = history.groupby("unique_id", as_index=False).ds.min()
+    dates = pd.DataFrame({"ds": pd.date_range(first_dates.ds.min(), history.ds.max(), freq=step)})
+    grid = first_dates.merge(dates, how="cross", suffixes=("_first", ""))
+    since_first = grid.loc[grid.ds >= grid.ds_first, _KEY]
+    return since_first.merge(history, how="left")
+
+
+def _numbered(values: pd.Series) -> np.ndarray:
+    """A number for each distinct value, in order of appearance."""
+    codes, _ = pd.factorize(values)
+    return codes
 
 
 def _prepared(history: pd.DataFrame, future: pd.DataFrame, static: list[str], step: str) -> _Task:
-    first = history.groupby("unique_id", as_index=False).ds.min()
-    dates = pd.DataFrame({"ds": pd.date_range(first.ds.min(), history.ds.max(), freq=step)})
-    grid = first.merge(dates, how="cross", suffixes=("_first", "")).query("ds >= ds_first")[_KEY]
-    rows = pd.concat([grid.merge(history, how="left"), future]).sort_values(_KEY, ignore_index=True)
-    columns = rows.columns.difference([*_KEY, "y"])
-    rows[columns] = rows.groupby("unique_id")[list(columns)].ffill()
-    rows[static] = rows[static].astype(str).apply(lambda values: pd.factorize(values)[0]).astype("category")
+    """The task, with no row and no value missing."""
+    rows = pd.concat([_full_calendar(history, step), future]).sort_values(_KEY, ignore_index=True)
+    covariates = list(rows.columns.difference([*_KEY, "y"]))
+    rows[covariates] = rows.groupby("unique_id")[covariates].ffill()
+    rows[static] = rows[static].astype(str).apply(_numbered).astype("category")
     rows = rows.fillna({name: 0 for name in rows if name not in static})
+
     is_past = rows.ds <= history.ds.max()
-    return _Task(rows[is_past], rows.loc[~is_past, future.columns], static, step, future.ds.nunique())
+    return _Task(
+        history=rows[is_past],
+        future=rows.loc[~is_past, future.columns],
+        static=static,
+        step=step,
+        horizon=future.ds.nunique(),
+    )
+
+# %% ../../nbs/api/experiments/peers.ipynb #96b5c39a
+_RECENT_PERIODS = 8  # a judgement: enough to average out noise, and few enough for a new series to have
 
 
-def _mended(made: pd.DataFrame, task: _Task) -> pd.DataFrame:
-    rows = task.future[_KEY].merge(made.astype({"ds": task.future.ds.dtype}), how="left")
-    level = rows.unique_id.map(task.history.groupby("unique_id").tail(8).groupby("unique_id").y.mean())
+def _mended(forecast: pd.DataFrame, task: _Task) -> pd.DataFrame:
+    """The peer's forecast, with a usable row for every series and date of the task."""
+    same_dates = forecast.astype({"ds": task.future.ds.dtype})
+    rows = task.future[_KEY].merge(same_dates, how="left")
+
+    recent = task.history.groupby("unique_id").tail(_RECENT_PERIODS)
+    recent_mean = recent.groupby("unique_id").y.mean()
+    fallback = rows.unique_id.map(recent_mean).to_numpy()
+
     values = rows[["mean", *DECILES]].to_numpy(float)
-    values = np.where(np.isfinite(values), values, level.to_numpy()[:, None]).clip(min=0)
-    return rows[_KEY].assign(mean=values[:, 0], **dict(zip(DECILES, np.sort(values[:, 1:]).T)))
+    filled = np.where(np.isfinite(values), values, fallback[:, None]).clip(min=0)
+    mean = filled[:, 0]
+    sorted_deciles = np.sort(filled[:, 1:], axis=1)
+    deciles = dict(zip(DECILES, sorted_deciles.T))
+    return rows[_KEY].assign(mean=mean, **deciles)
+
+# %% ../../nbs/api/experiments/peers.ipynb #ba65daa4
+PEERS = {peer.__name__: peer for peer in (statsforecast, mlforecast, neuralforecast, autogluon)}
 
 
 def main(name: str) -> None:
-    """Forecast the task in the current folder."""
+    """Forecast the task in the current folder with the peer of that name, into `forecast/forecast.csv`."""
     settings = json.loads(Path("task.json").read_text())
     task = _prepared(pd.read_parquet("history.parquet"), pd.read_parquet("future.parquet"), **settings)
     Path("forecast").mkdir(exist_ok=True)
-    _mended(PEERS[name](task), task).to_csv("forecast/forecast.csv", index=False)
+    forecast = PEERS[name](task)
+    _mended(forecast, task).to_csv("forecast/forecast.csv", index=False)

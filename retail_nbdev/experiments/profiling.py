@@ -15,18 +15,26 @@ from typing import Any, NamedTuple
 import psutil
 from joblib.externals.loky import ProcessPoolExecutor
 
-# %% ../../nbs/api/experiments/profiling.ipynb #ac152761
+# %% ../../nbs/api/experiments/profiling.ipynb #1bd4cb5b
+_BYTES_IN_GIB = 2**30
+_KIB_IN_GIB = 2**20
+
+
 def peak_memory() -> float:
     """The most memory that this process has held, in GiB; NaN on Windows."""
     if sys.platform == "win32":
         return float("nan")
     if sys.platform == "linux":
-        return int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0]) / 2**20
+        status = Path("/proc/self/status").read_text()
+        _, _, after_label = status.partition("VmHWM:")  # the high-water mark, as in "VmHWM: 5120 kB"
+        peak_kib = int(after_label.split()[0])
+        return peak_kib / _KIB_IN_GIB
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
+    peak_bytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak_bytes / _BYTES_IN_GIB
 
-# %% ../../nbs/api/experiments/profiling.ipynb #56b8017c
+# %% ../../nbs/api/experiments/profiling.ipynb #29d83fc8
 class Cost(NamedTuple):
     """A function's result, its seconds, its process's peak in GiB, and how much of that peak it added."""
 
@@ -37,39 +45,63 @@ class Cost(NamedTuple):
 
 
 def _timed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Cost:
-    before, start = peak_memory(), time.perf_counter()
+    """Call the function in this process, and measure it."""
+    peak_before = peak_memory()
+    start = time.perf_counter()
     result = function(*arguments)
-    return Cost(result, time.perf_counter() - start, peak_memory(), peak_memory() - before)
+    seconds = time.perf_counter() - start
+    peak = peak_memory()
+    return Cost(result, seconds, memory=peak, added=peak - peak_before)
 
 
 def measured(function: Callable[..., Any], *arguments: Any) -> Cost:
-    """Call the function in a new process."""
-    with ProcessPoolExecutor(1) as process:
+    """Call the function in a new process, and return its result with what it cost."""
+    with ProcessPoolExecutor(max_workers=1) as process:
         return process.submit(_timed, function, arguments).result()
 
-# %% ../../nbs/api/experiments/profiling.ipynb #81eaa0e6
-OUR_COMMAND = (sys.executable, "-c", "from retail_nbdev.cli import main; main()")
+# %% ../../nbs/api/experiments/profiling.ipynb #9d0ec338
+_SECONDS_BETWEEN_LOOKS = 0.1
 
 
-def _held(process: psutil.Process) -> int:
+def _bytes_held(process: psutil.Process) -> int:
+    """The resident memory of a process and all its descendants; 0 if one of them ends meanwhile."""
     try:
-        return sum(each.memory_info().rss for each in (process, *process.children(recursive=True)))
+        family = [process, *process.children(recursive=True)]
+        return sum(member.memory_info().rss for member in family)
     except psutil.Error:
         return 0
 
 
+def _watch(process: psutil.Popen) -> int:
+    """Wait for the process to end, and return the most bytes that it was seen to hold."""
+    peak = 0
+    while process.poll() is None:
+        peak = max(peak, _bytes_held(process))
+        time.sleep(_SECONDS_BETWEEN_LOOKS)
+    return peak
+
+# %% ../../nbs/api/experiments/profiling.ipynb #9e69ae68
+OUR_COMMAND = (sys.executable, "-c", "from retail_nbdev.cli import main; main()")
+_LOG_TAIL = 3000  # characters of a failed command's output that are shown
+
+
 def run_process(command: Sequence[str], folder: str | Path, cores: int | None = None) -> dict[str, float]:
-    """The seconds and the peak GiB of a command, on all cores or on that many."""
-    env = os.environ | dict.fromkeys(["OMP_NUM_THREADS", "LOKY_MAX_CPU_COUNT"] if cores else [], str(cores))
-    start, peak = time.perf_counter(), 0
+    """Run a command in `folder`, on all cores or on that many, and return its `seconds` and its peak `GiB`.
+
+    If it fails, a `RuntimeError` holds the end of its output.
+    """
+    environment = dict(os.environ)
+    if cores:
+        environment["OMP_NUM_THREADS"] = str(cores)
+        environment["LOKY_MAX_CPU_COUNT"] = str(cores)
+    start = time.perf_counter()
     with (
         tempfile.TemporaryFile("w+") as log,
-        psutil.Popen(command, cwd=folder, env=env, stdout=log, stderr=log) as process,
+        psutil.Popen(command, cwd=folder, env=environment, stdout=log, stderr=log) as process,
     ):
-        while process.poll() is None:
-            peak = max(peak, _held(process))
-            time.sleep(0.1)
+        peak_bytes = _watch(process)
         if process.returncode:
             log.seek(0)
-            raise RuntimeError(f"{command[-1]} failed:\n{log.read()[-3000:]}")
-    return {"seconds": time.perf_counter() - start, "GiB": peak / 2**30}
+            output = log.read()
+            raise RuntimeError(f"{command[-1]} failed:\n{output[-_LOG_TAIL:]}")
+    return {"seconds": time.perf_counter() - start, "GiB": peak_bytes / _BYTES_IN_GIB}

@@ -3,92 +3,145 @@
 # %% auto #0
 __all__ = ['write_chain', 'on_one_machine', 'on_workers', 'on_reading']
 
-# %% ../../nbs/api/experiments/scale_benchmark.ipynb #4ae5db33
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #672d09fe
 import logging
 import tempfile
 import timeit
 from dataclasses import replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import TypedDict
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from ..data.panel import tidy
+from ..data.panel import Panel, tidy
 from ..datasets.simulated_shop import simulate_shop
 from .profiling import OUR_COMMAND, peak_memory, run_process
 from ..reading.read_sales import read_sales
 
-# %% ../../nbs/api/experiments/scale_benchmark.ipynb #b7dde68b
-@lru_cache(20)
-def _store(number: int, products: int, freq: str) -> pa.Table:
-    panel = simulate_shop(1, products, days=728, ahead=0, seed=number).panel
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #d2de839c
+_WEEKS = 104
+_PRODUCTS_IN_STORE = 1000
+_DISTINCT_STORES = 20
+
+
+def _weekly(daily: Panel) -> Panel:
+    """The panel summed by week. A week is observed only if all its days are."""
+    by_week = (daily.n_series, _WEEKS, 7)
+    sales = daily.sales.reshape(by_week).sum(axis=2)
+    observed = daily.observed.reshape(by_week).min(axis=2)
+    return replace(daily, calendar=replace(daily.calendar, freq="W"), sales=sales, observed=observed)
+
+
+@lru_cache(maxsize=_DISTINCT_STORES)
+def _store(seed: int, products: int, freq: str) -> pa.Table:
+    """One simulated store's rows: store, product, date and units."""
+    panel = simulate_shop(stores=1, products=products, days=7 * _WEEKS, ahead=0, seed=seed).panel
     if freq == "W":
-        sales, seen = (grid.reshape(products, 104, 7) for grid in (panel.sales, panel.observed))
-        panel = replace(
-            panel, calendar=replace(panel.calendar, freq="W"), sales=sales.sum(2), observed=seen.min(2)
-        )
-    rows = tidy(replace(panel, past={}, known={})).rename(columns={"ds": "date", "y": "units"})
-    rows = rows[["store", "product", "date", "units"]]
-    return pa.Table.from_pandas(rows.astype({"units": "int32"}), preserve_index=False)
+        panel = _weekly(panel)
+    sales_only = replace(panel, past={}, known={})
+    rows = tidy(sales_only).rename(columns={"ds": "date", "y": "units"})
+    rows = rows[["store", "product", "date", "units"]].astype({"units": "int32"})
+    return pa.Table.from_pandas(rows, preserve_index=False)
+
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #883257a6
+def _write_stores(path: Path, stores: range, products: int, freq: str) -> None:
+    """Write the stores with those numbers into one Parquet file, each under its own name."""
+    schema = _store(0, 1, freq).schema
+    with pyarrow.parquet.ParquetWriter(path, schema) as file:
+        for number in stores:
+            rows = _store(number % _DISTINCT_STORES, products, freq)
+            name = pa.scalar(f"Store {number + 1}", rows.schema.field("store").type)
+            names = pa.repeat(name, len(rows))
+            file.write_table(rows.set_column(0, "store", names))
 
 
 def write_chain(folder: Path, series: int, freq: str, per_file: int) -> None:
-    """Two years of that many series, with `per_file` in each file."""
-    products = min(series, per_file, 1000)
-    for first in range(0, series // products, per_file // products):
-        with pyarrow.parquet.ParquetWriter(folder / f"{first:04}.parquet", _store(0, 1, freq).schema) as file:
-            for number in range(first, min(first + per_file // products, series // products)):
-                rows = _store(number % 20, products, freq)
-                name = pa.scalar(f"Store {number + 1}", rows.schema.field(0).type)
-                file.write_table(rows.set_column(0, "store", pa.repeat(name, len(rows))))
+    """Write two years of that many series into `folder`, with `per_file` in each file.
+
+    `freq` is "D" or "W". A file is named by the number of its first store, from `0000.parquet`.
+    """
+    products = min(series, per_file, _PRODUCTS_IN_STORE)
+    n_stores = series // products
+    stores_per_file = per_file // products
+    for first in range(0, n_stores, stores_per_file):
+        end = min(first + stores_per_file, n_stores)
+        _write_stores(folder / f"{first:04}.parquet", range(first, end), products, freq)
     _store.cache_clear()
 
-# %% ../../nbs/api/experiments/scale_benchmark.ipynb #a6d28532
-def _forecast(source: str, series: int, folder: str, flags: list[str]) -> dict[str, Any]:
-    words = ["forecast", source, "--id", "store,product", "--no-report", *flags]
-    cost = run_process([*OUR_COMMAND, *words], folder)
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #e42b2d7e
+_Cost = TypedDict("_Cost", {"series": int, "rows written": int, "seconds": float, "GiB": float})
+
+
+def _forecast_cost(source: str, series: int, folder: str, flags: list[str]) -> _Cost:
+    """Run the forecast command on `source` in `folder`, and measure it."""
+    arguments = ["forecast", source, "--id", "store,product", "--no-report", *flags]
+    cost = run_process([*OUR_COMMAND, *arguments], folder)
     with Path(folder, "forecast/forecast.csv").open("rb") as file:
-        return {"series": series, "rows written": sum(1 for _ in file) - 1} | cost
+        n_lines = sum(1 for _ in file)
+    n_rows = n_lines - 1  # the first is the header
+    return {"series": series, "rows written": n_rows, "seconds": cost["seconds"], "GiB": cost["GiB"]}
 
 
-def on_one_machine(series: int, budget: str) -> dict[str, Any]:
-    """What `auto` costs on one file of daily sales, for 28 days ahead."""
+def on_one_machine(series: int, budget: str) -> _Cost:
+    """What `auto` costs on one file of daily sales, for 28 days ahead.
+
+    Returns a dict of `series`, `rows written`, `seconds` and peak `GiB`.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        write_chain(Path(folder), series, "D", series)
-        return _forecast("0000.parquet", series, folder, ["--budget", budget])
+        write_chain(Path(folder), series, freq="D", per_file=series)
+        return _forecast_cost("0000.parquet", series, folder, flags=["--budget", budget])
+
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #817c9bd1
+_ClusterCost = TypedDict(
+    "_ClusterCost",
+    {"series": int, "rows written": int, "seconds": float, "GiB": float, "workers": int, "worker GiB": float},
+)
 
 
-def on_workers(model: str, series: int, per_file: int, workers: int, budget: str) -> dict[str, Any]:
-    """What a model costs on a folder of weekly sales, for 8 weeks ahead, with one thread and 3 GiB to a worker."""
+def on_workers(model: str, series: int, per_file: int, workers: int, budget: str) -> _ClusterCost:
+    """What a model costs on a folder of weekly sales, for 8 weeks ahead, with one thread and 3 GiB to a worker.
+
+    Returns the dict of `on_one_machine`, with `workers`, and the highest peak among them as `worker GiB`.
+    """
     from distributed import Client, LocalCluster
 
-    settings: dict[str, Any] = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "silence_logs": logging.ERROR,
-    }
     with (
         tempfile.TemporaryDirectory() as folder,
-        LocalCluster(n_workers=workers, threads_per_worker=1, memory_limit="3GiB", **settings) as cluster,
+        LocalCluster(
+            n_workers=workers,
+            threads_per_worker=1,
+            memory_limit="3GiB",
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            silence_logs=logging.ERROR,
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
-        (sales := Path(folder, "sales")).mkdir()
-        write_chain(sales, series, "W", per_file)
+        sales_folder = Path(folder, "sales")
+        sales_folder.mkdir()
+        write_chain(sales_folder, series, freq="W", per_file=per_file)
         flags = ["--model", model, "--budget", budget, "--scheduler", cluster.scheduler_address]
-        cost = _forecast("sales", series, folder, flags)
-        return cost | {"workers": workers, "worker GiB": max(client.run(peak_memory).values())}
+        cost = _forecast_cost("sales", series, folder, flags)
+        worker_peaks = client.run(peak_memory)
+        return {**cost, "workers": workers, "worker GiB": max(worker_peaks.values())}
 
-# %% ../../nbs/api/experiments/scale_benchmark.ipynb #5b2d29b0
+# %% ../../nbs/api/experiments/scale_benchmark.ipynb #0c804504
+_TIMINGS = 5  # the fastest is the one that other work disturbed least
+
+
 def on_reading(series: int) -> dict[str, float]:
-    """The seconds to read a clean CSV file of daily sales: the best of five."""
+    """The `rows` of a clean CSV file of daily sales, and the seconds of `read_sales` and `read_csv`: the best of five."""
     with tempfile.TemporaryDirectory() as folder:
-        write_chain(Path(folder), series, "D", series)
+        write_chain(Path(folder), series, freq="D", per_file=series)
         rows = pd.read_parquet(Path(folder, "0000.parquet"))
-        rows.to_csv(path := Path(folder, "sales.csv"), index=False)
-        return {"rows": len(rows)} | {
-            read.__name__: min(timeit.repeat(partial(read, path), number=1, repeat=5))
-            for read in (read_sales, pd.read_csv)
-        }
+        path = Path(folder, "sales.csv")
+        rows.to_csv(path, index=False)
+
+        result: dict[str, float] = {"rows": len(rows)}
+        for read in (read_sales, pd.read_csv):
+            seconds = timeit.repeat(partial(read, path), number=1, repeat=_TIMINGS)
+            result[read.__name__] = min(seconds)
+        return result

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 
-# %% ../../nbs/api/experiments/study.ipynb #c74d407c
+# %% ../../nbs/api/experiments/study.ipynb #ae192ac4
 import json
 import os
 import platform
@@ -16,7 +16,7 @@ from collections.abc import Callable, Hashable, Mapping
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar
 
 import pandas as pd
 from IPython.display import display
@@ -36,6 +36,8 @@ from ..runtime.parallel import has_cluster
 from ..runtime.saving import staged
 
 _Label = TypeVar("_Label", bound=Hashable)
+
+# %% ../../nbs/api/experiments/study.ipynb #2f546f50
 STUDIES = (
     "example",
     "gensale_walmart",
@@ -46,15 +48,26 @@ STUDIES = (
     "benchmark",
 )
 
-# %% ../../nbs/api/experiments/study.ipynb #ab15a7cf
-def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:
-    """Where a study's results go."""
-    is_trial = one_of(budget, BUDGETS, "budget") == "quick" or not data
-    if is_trial and out and Path(out).resolve().name == "reports":
-        raise InputError("reports/ is kept for the real data at a full budget. Choose another --out.")
-    return Path(out or ("runs" if is_trial else "reports")) / one_of(name, STUDIES, "study")
 
-# %% ../../nbs/api/experiments/study.ipynb #3b20c043
+def study_folder(name: str, data: str | None, budget: str, out: str | None) -> Path:
+    """The folder for a study's results: under `out` if it is given, and otherwise under `reports` or `runs`."""
+    is_quick = one_of(budget, BUDGETS, "budget") == "quick"
+    is_trial = is_quick or not data
+    if out:
+        parent = Path(out)
+        if is_trial and parent.resolve().name == "reports":
+            raise InputError("reports/ is kept for the real data at a full budget. Choose another --out.")
+    else:
+        parent = Path("runs" if is_trial else "reports")
+    return parent / one_of(name, STUDIES, "study")
+
+# %% ../../nbs/api/experiments/study.ipynb #8c9c2edb
+def _git(root: Path, *arguments: str) -> str:
+    """What a git command prints in the checkout at `root`."""
+    done = subprocess.run(["git", *arguments], cwd=root, capture_output=True, text=True)
+    return done.stdout.strip()
+
+
 def _commit() -> str | None:
     """The checkout's commit, marked if the package differs from it; None for an installed wheel."""
     import retail_nbdev
@@ -62,139 +75,202 @@ def _commit() -> str | None:
     root = Path(retail_nbdev.__file__).parents[1]
     if not (root / ".git").exists() or not shutil.which("git"):
         return None
-    commands = (["rev-parse", "HEAD"], ["status", "--porcelain", "retail_nbdev", "nbs/studies"])
-    commit, changes = (
-        subprocess.run(["git", *words], cwd=root, capture_output=True, text=True).stdout.strip()
-        for words in commands
-    )
-    return commit + "-modified" * bool(changes)
+    commit = _git(root, "rev-parse", "HEAD")
+    changes = _git(root, "status", "--porcelain", "retail_nbdev", "nbs/studies")
+    return f"{commit}-modified" if changes else commit
+
+# %% ../../nbs/api/experiments/study.ipynb #bdd6d567
+_LIBRARIES = ("retail_nbdev", "numpy", "pandas", "torch", "lightgbm", "statsmodels", "prophet")
 
 
-def _provenance(device: str) -> dict[str, Any]:
-    libraries = ("retail_nbdev", "numpy", "pandas", "torch", "lightgbm", "statsmodels", "prophet")
-    return {
-        "commit": _commit(),
-        "device": device,
-        "hardware": f"{os.cpu_count()} cores, {platform.machine()}",
-        "versions": {"python": platform.python_version(), **{name: version(name) for name in libraries}},
-    }
+class _Provenance(TypedDict):
+    """The part of `run.json` that is known at the start."""
 
-# %% ../../nbs/api/experiments/study.ipynb #18b5c24f
+    commit: str | None
+    device: str
+    hardware: str
+    versions: dict[str, str]
+
+
+def _provenance(device: str) -> _Provenance:
+    """The code, the machine and the libraries of this run."""
+    versions = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        versions[library] = version(library)
+    hardware = f"{os.cpu_count()} cores, {platform.machine()}"
+    return {"commit": _commit(), "device": device, "hardware": hardware, "versions": versions}
+
+
+def _local_device(device: str) -> str:
+    """The kind of device that the parameter means on this machine, such as "cpu" for "auto"."""
+    from retail_nbdev.neural.devices import find_device
+
+    return find_device(one_of(device, DEVICES, "device")).type
+
+# %% ../../nbs/api/experiments/study.ipynb #de6cf204
+class _Run(_Provenance):
+    """The whole of `run.json`."""
+
+    data_hash: str
+    simulated: bool
+    budget: str
+    seeds: list[int]  # the study's own, and those of its fits
+    seconds: int  # of this run
+    fit_seconds: int  # of all fits added up
+    peak_gib: dict[str, float]
+
+
+def _peak_gib(fits: list[Fitted]) -> dict[str, float]:
+    """The peak memory of the notebook's own process, and the highest of any fit."""
+    fit_peaks = [fit.memory for fit in fits]
+    highest = max([0, *fit_peaks])
+    return {"notebook": round(peak_memory(), 2), "one_fit": round(highest, 2)}
+
+# %% ../../nbs/api/experiments/study.ipynb #1f57b392
+_SCORE_COLUMNS = ["experiment", "model", "source", "metric", "value", "sd"]
+_SIX_DIGITS = "%.6g"
+
+
+def _over_seeds(scores: pd.DataFrame) -> pd.DataFrame:
+    """A row for each model and metric, with its `value` and `sd`, from a table of models by metrics."""
+    wide = scores.rename_axis("model").reset_index()
+    long = wide.melt("model", var_name="metric").dropna()
+    values = long.groupby(["model", "metric"], sort=False).value
+    return values.agg(value="mean", sd="std").reset_index()
+
+
+def _write_results(folder: Path, exhibits: Path, scores: list[pd.DataFrame], run: _Run) -> None:
+    """Put the tables and figures in `exhibits`, the scores and the record of the run into `folder`, all at once."""
+    with staged(folder) as scratch:
+        shutil.copytree(exhibits, scratch, dirs_exist_ok=True)
+        all_scores = pd.concat(scores)[_SCORE_COLUMNS]
+        all_scores.to_csv(scratch / "scores.csv", index=False, float_format=_SIX_DIGITS)
+        (scratch / "run.json").write_text(json.dumps(run, indent=2) + "\n")
+
+# %% ../../nbs/api/experiments/study.ipynb #11b10328
 class Study:
-    """The parameters, the cache and the results of one run of a study."""
+    """The parameters, the cache and the results of one run of a study.
+
+    `data` is the folder of the real data. With none, and no `RETAIL_DATA`, the study is `simulated`.
+    """
 
     def __init__(
         self, name: str, title: str, data: Any, budget: str, seed: Any, device: str, out: Any
     ) -> None:
-        from retail_nbdev.neural.devices import find_device
-
-        self.data, self.budget = text(data) or os.environ.get("RETAIL_DATA") or None, budget
+        self.data = text(data) or os.environ.get("RETAIL_DATA") or None
+        self.simulated = self.data is None
+        self.budget = budget
         self.seed = whole_number(seed, "The seed", 0)
-        self.device = find_device(one_of(device, DEVICES, "device")).type
-        self.folder, self.simulated = study_folder(name, self.data, budget, text(out)), self.data is None
-        self._start, self._provenance = time.perf_counter(), _provenance(self.device)
+        local_device = _local_device(device)
+        self.folder = study_folder(name, self.data, budget, text(out))
         self.cache = self.folder.parent / ".cache"
-        self._workers = None if self.device == "cpu" else 1  # a GPU takes one fit at a time
-        self._scratch, self._cluster = tempfile.TemporaryDirectory(), ExitStack()
-        self._cluster.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
-        self.device = device if has_cluster() else self.device  # each worker finds its own
+
+        self._start = time.perf_counter()
+        self._provenance = _provenance(local_device)
+        self._scratch = tempfile.TemporaryDirectory()
         self._scores: list[pd.DataFrame] = []
         self._fitted: list[Fitted] = []
-        self._mark = " (simulated data)" * self.simulated
+
+        self._workers = None if local_device == "cpu" else 1  # a GPU takes one fit at a time
+        self._cluster = ExitStack()
+        self._cluster.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
+        self.device = device if has_cluster() else local_device  # each worker finds its own
+
         show_progress()
-        display(heading(title + self._mark, 1))
-        self._answer = display(
-            paragraphs("The answer appears here when the study has finished."), display_id=True
-        )
+        display(heading(self._marked(title), level=1))
+        placeholder = paragraphs("The answer appears here when the study has finished.")
+        self._answer = display(placeholder, display_id=True)
 
     def model(self, name: str, repeat: int = 0, **settings: Any) -> Forecaster:
-        """A model with the study's budget and device; each `repeat` has the next seed."""
-        return get_model(
-            name, **{"seed": self.seed + repeat, "budget": self.budget, "device": self.device} | settings
-        )
+        """An unfitted model with the study's budget and device; each `repeat` has the next seed."""
+        defaults = {"seed": self.seed + repeat, "budget": self.budget, "device": self.device}
+        return get_model(name, **(defaults | settings))
 
     def fit(self, fits: Mapping[_Label, Fit]) -> dict[_Label, Fitted]:
-        """Fit through the cache."""
+        """Each fit's result under its label, through the cache."""
         fitted = fit_all(fits, self.cache, self._workers)
-        self._fitted += fitted.values()
+        self._fitted.extend(fitted.values())
         return fitted
 
     def predict(self, tasks: Mapping[_Label, tuple[Forecaster, Panel]]) -> dict[_Label, Made]:
-        """Forecast through the cache."""
+        """Each fitted model's forecast from its panel, through the cache."""
         return predict_all(tasks, self.cache, self._workers)
 
     def measure(
         self, function: Callable[..., Any], tasks: Mapping[Any, tuple[Any, ...]], alone: bool = False
     ) -> pd.DataFrame:
         """A row for each task, from the function's dict, through the cache. Timed tasks run `alone`."""
-        rows = measure_all(function, tasks, self.cache, 1 if alone else self._workers)
-        return pd.DataFrame(list(rows.values()), pd.Index(list(rows)))
-
-    def _path(self, kind: str, name: str) -> Path:
-        (folder := Path(self._scratch.name) / kind).mkdir(exist_ok=True)
-        return folder / name
+        workers = 1 if alone else self._workers
+        rows = measure_all(function, tasks, self.cache, workers)
+        return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows)))
 
     def table(
         self, name: str, rows: pd.DataFrame, caption: str, formats: Mapping[str, str] | None = None
     ) -> None:
         """Show and keep a table; an index with a name becomes a column."""
-        rows = rows.reset_index(drop=not any(rows.index.names))
-        rows = rows.assign(data="simulated") if self.simulated else rows
-        rows.to_csv(self._path("tables", f"{name}.csv"), index=False, float_format="%.6g")
+        has_named_index = any(rows.index.names)
+        rows = rows.reset_index(drop=not has_named_index)
+        if self.simulated:
+            rows = rows.assign(data="simulated")
+        rows.to_csv(self._path("tables", f"{name}.csv"), index=False, float_format=_SIX_DIGITS)
         display(paragraphs(caption), table(rows, formats))
 
     def figure(self, name: str, figure: Figure, caption: str) -> None:
         """Show and keep a figure."""
         if self.simulated:
             figure.text(0.995, 0.005, "simulated data", ha="right", fontsize=7)
-        show(figure, caption, self._path("figures", f"{name}.png"))
-        display(paragraphs(caption + self._mark))
+        show(figure, alt=caption, path=self._path("figures", f"{name}.png"))
+        display(paragraphs(self._marked(caption)))
 
     def record(self, experiment: str, scores: pd.DataFrame, source: str = "measured") -> None:
         """Keep scores, as models by metrics. Several rows of one model are seeds, and give its mean and spread."""
-        long = scores.rename_axis("model").reset_index().melt("model", var_name="metric").dropna()
-        summary = (
-            long.groupby(["model", "metric"], sort=False).value.agg(value="mean", sd="std").reset_index()
-        )
-        self._scores.append(summary.assign(experiment=experiment, source=source))
+        self._scores.append(_over_seeds(scores).assign(experiment=experiment, source=source))
 
     def finish(self, answer: list[str], *data: Any) -> None:
-        """Put the answer under the title, and write the study's files."""
-        run = self._provenance | {
-            "data_hash": fingerprint(*data),
-            "simulated": self.simulated,
-            "budget": self.budget,
-        }
-        run["seeds"] = sorted({self.seed, *(fitted.model.seed for fitted in self._fitted)})
-        run |= {
-            "seconds": round(time.perf_counter() - self._start),
-            "fit_seconds": round(sum(f.seconds for f in self._fitted)),
-        }
-        run["peak_gib"] = {
-            "notebook": round(peak_memory(), 2),
-            "one_fit": round(max([0, *(f.memory for f in self._fitted)]), 2),
-        }
-        columns = ["experiment", "model", "source", "metric", "value", "sd"]
-        with staged(self.folder) as scratch:
-            shutil.copytree(self._scratch.name, scratch, dirs_exist_ok=True)
-            pd.concat(self._scores)[columns].to_csv(scratch / "scores.csv", index=False, float_format="%.6g")
-            (scratch / "run.json").write_text(json.dumps(run, indent=2) + "\n")
+        """Put the answer's paragraphs under the title, and write the study's files, with a hash of `data`."""
+        run = self._run(data_hash=fingerprint(*data))
+        _write_results(self.folder, Path(self._scratch.name), self._scores, run)
         self._scratch.cleanup()
         self._cluster.close()
-        gpu = " No GPU was used." * (self.device == "cpu")
-        self._answer.update(
-            paragraphs(*answer, f"Run at the {self.budget} budget on {run['hardware']}.{gpu}")
-        )
+        conditions = f"Run at the {self.budget} budget on {run['hardware']}."
+        if self.device == "cpu":
+            conditions += " No GPU was used."
+        self._answer.update(paragraphs(*answer, conditions))
 
-# %% ../../nbs/api/experiments/study.ipynb #e09a4052
+    def _marked(self, words: str) -> str:
+        """A title or a caption, which says so if the data is simulated."""
+        return f"{words} (simulated data)" if self.simulated else words
+
+    def _path(self, kind: str, name: str) -> Path:
+        """Where a table or a figure waits until the study has finished."""
+        folder = Path(self._scratch.name) / kind
+        folder.mkdir(exist_ok=True)
+        return folder / name
+
+    def _run(self, data_hash: str) -> _Run:
+        """The record of the run so far."""
+        fit_seeds = {fit.model.seed for fit in self._fitted}
+        return {
+            **self._provenance,
+            "data_hash": data_hash,
+            "simulated": self.simulated,
+            "budget": self.budget,
+            "seeds": sorted({self.seed, *fit_seeds}),
+            "seconds": round(time.perf_counter() - self._start),
+            "fit_seconds": round(sum(fit.seconds for fit in self._fitted)),
+            "peak_gib": _peak_gib(self._fitted),
+        }
+
+# %% ../../nbs/api/experiments/study.ipynb #979c7b41
 def verdict(holds: bool, checkable: bool = True) -> str:
-    """One of the three verdicts on a claim."""
-    return (
-        ("holds" if holds else "does not hold") if checkable else "cannot be checked with this data or budget"
-    )
+    """One of the three verdicts on a claim, in words."""
+    if not checkable:
+        return "cannot be checked with this data or budget"
+    return "holds" if holds else "does not hold"
 
 
 def tally(verdicts: list[str]) -> str:
     """A sentence that counts the verdicts."""
-    counts = "; ".join(f'"{word}" for {number}' for word, number in Counter(verdicts).items())
-    return f"The verdicts on {len(verdicts)} claims are {counts}. The last table gives the evidence."
+    counts = Counter(verdicts)
+    listed = "; ".join(f'"{words}" for {number}' for words, number in counts.items())
+    return f"The verdicts on {len(verdicts)} claims are {listed}. The last table gives the evidence."

@@ -3,92 +3,140 @@
 # %% auto #0
 __all__ = ['plot_intervals', 'plot_costs', 'draw_ranks', 'plot_distributions']
 
-# %% ../../nbs/api/reporting/comparison_plots.ipynb #bff368df
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #7639050e
+import math
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..data.calendar import Array
 from ..evaluation.backtest import Backtest
 from ..evaluation.significance import Ranks
-from .theme import GREY, INK, drawing, model_colour, short_number
+from .theme import GREY, INK, drawing, legend_below, model_colour, short_number
 
-# %% ../../nbs/api/reporting/comparison_plots.ipynb #d687cf03
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #14d789ba
 def plot_intervals(scores: pd.DataFrame) -> Figure:
-    """A panel for each metric of a `dual_layer` table, with each model's value and interval."""
+    """A figure with a panel for each metric of a `dual_layer` table, and in it each model's value and interval."""
     metrics = scores.dropna().groupby("metric", sort=False)
-    with drawing(-(-len(metrics) // 4), 4, (10, 2.3 * -(-len(metrics) // 4)), sharey=True) as (figure, grid):
-        for axes, (metric, rows) in zip(grid, metrics):
-            colours = [model_colour(name) for name in rows.model]
-            axes.hlines(rows.model, rows.low, rows.high, colours)
-            axes.scatter(rows.value, rows.model, c=colours, zorder=3)
+    columns = 4
+    rows = math.ceil(len(metrics) / columns)
+    with drawing(rows, columns, size=(10, 2.3 * rows), sharey=True) as (figure, grid):
+        for axes, (metric, intervals) in zip(grid, metrics):
+            colours = [model_colour(name) for name in intervals.model]
+            axes.hlines(intervals.model, xmin=intervals.low, xmax=intervals.high, colors=colours)
+            axes.scatter(intervals.value, intervals.model, c=colours, zorder=3)
             axes.set_title(metric)
             axes.xaxis.set_major_formatter(short_number)
         grid[0].invert_yaxis()
     return figure
 
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #2c7946c6
+def _label_in_margin(axes: Axes, ranked: pd.DataFrame) -> None:
+    """Name each model's point, with the first model at the bottom."""
+    heights = np.linspace(0.02, 0.98, len(ranked))
+    for height, (model, score) in zip(heights, ranked.iterrows()):
+        line = {
+            "arrowstyle": "-",
+            "color": model_colour(model),
+            "linewidth": 0.5,
+            "alpha": 0.6,
+            "relpos": (0, 0.5),
+        }
+        axes.annotate(
+            model,
+            xy=(score.seconds, score.wql),
+            xytext=(1.03, height),
+            textcoords="axes fraction",
+            arrowprops=line,
+            fontsize=8,
+            va="center",
+        )
 
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #8314f25c
 def plot_costs(scores: pd.DataFrame) -> Figure:
-    """Loss against seconds, from rows indexed by data set and model."""
-    sets = scores.groupby(level=0, sort=False)
-    with drawing(len(sets), 1, (8, 3 * len(sets))) as (figure, grid):
-        for axes, (name, rows) in zip(grid, sets):
-            rows = rows.droplevel(0).sort_values("wql")
-            axes.scatter(rows.seconds, rows.wql, c=[model_colour(model) for model in rows.index], zorder=3)
+    """A figure of `wql` against `seconds`, from rows indexed by data set and model. Each data set has a panel."""
+    data_sets = scores.groupby(level=0, sort=False)
+    with drawing(rows=len(data_sets), size=(8, 3 * len(data_sets))) as (figure, grid):
+        for axes, (name, rows) in zip(grid, data_sets):
+            ranked = rows.droplevel(0).sort_values("wql")
+            colours = [model_colour(model) for model in ranked.index]
+            axes.scatter(ranked.seconds, ranked.wql, c=colours, zorder=3)
             axes.set(
                 title=name, xscale="log", yscale="log", xlabel="Seconds", ylabel="Weighted quantile loss"
             )
-            axes.set_yticks(np.geomspace(rows.wql.min(), rows.wql.max(), 4).round(3))
-            for place, (model, row) in zip(np.linspace(0.02, 0.98, len(rows)), rows.iterrows()):
-                line = {
-                    "arrowstyle": "-",
-                    "color": model_colour(model),
-                    "linewidth": 0.5,
-                    "alpha": 0.6,
-                    "relpos": (0, 0.5),
-                }
-                axes.annotate(
-                    model,
-                    (row.seconds, row.wql),
-                    (1.03, place),
-                    textcoords="axes fraction",
-                    arrowprops=line,
-                    fontsize=8,
-                    va="center",
-                )
+            ticks = np.geomspace(ranked.wql.min(), ranked.wql.max(), num=4)
+            axes.set_yticks(ticks.round(3))
+            _label_in_margin(axes, ranked)
     return figure
 
-
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #f88c26ff
 def draw_ranks(axes: Axes, ranks: Ranks) -> None:
-    """Mean ranks, with a band over those that cannot be told from the best."""
-    axes.axvspan(
-        ranks.mean.iloc[0], ranks.mean.iloc[0] + ranks.critical_distance, color=GREY, alpha=0.2, linewidth=0
-    )
-    axes.scatter(ranks.mean, ranks.mean.index, c=[model_colour(name) for name in ranks.mean.index], zorder=3)
-    axes.set(xlabel="Mean rank", xlim=(1, len(ranks.mean)))
+    """Draw the mean ranks on `axes`, with a band over those that cannot be told from the best."""
+    models = ranks.mean.index
+    best = ranks.mean.iloc[0]
+    colours = [model_colour(name) for name in models]
+    axes.axvspan(best, best + ranks.critical_distance, color=GREY, alpha=0.2, linewidth=0)
+    axes.scatter(ranks.mean, models, c=colours, zorder=3)
+    axes.set(xlabel="Mean rank", xlim=(1, len(models)))
     axes.invert_yaxis()
 
-# %% ../../nbs/api/reporting/comparison_plots.ipynb #1cb975a8
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #229b6075
+_LEVELS = np.linspace(0.01, 0.99, 99)
+
+
+class _Percentiles(NamedTuple):
+    """Quantiles at `_LEVELS`, in multiples of the series' mean sale."""
+
+    sales: Array
+    points: Array
+    draws: Array
+
+
+def _scaled_percentiles(result: Backtest, rng: np.random.Generator) -> _Percentiles:
+    """The percentiles of the sales, of the point forecasts, and of one draw from each cell's forecast."""
+    mean_sale = result.cells().groupby("series").actual.transform("mean").to_numpy()
+    has_sales = mean_sale > 0
+    draws = result.predicted.at_scores(rng.standard_normal(len(mean_sale)))
+
+    def percentiles(values: Array) -> Array:
+        return np.quantile(values[has_sales] / mean_sale[has_sales], _LEVELS)
+
+    return _Percentiles(
+        sales=percentiles(result.actual), points=percentiles(result.predicted.mean), draws=percentiles(draws)
+    )
+
+# %% ../../nbs/api/reporting/comparison_plots.ipynb #5d88fb83
+def _draw_forecasts(row: Array, name: str, sales: Array, forecasts: Array) -> None:
+    """Add one model's percentiles to a row of two panels."""
+    cdf_axes, qq_axes = row
+    colour = model_colour(name)
+    cdf_axes.plot(forecasts, _LEVELS, color=colour, linewidth=1.2, label=name)
+    qq_axes.plot(sales, forecasts, color=colour, linewidth=1.2)
+
+
+def _draw_sales(row: Array, title: str, sales: Array) -> None:
+    """Add the sales' own percentiles to the row, and label it."""
+    cdf_axes, qq_axes = row
+    cdf_axes.plot(sales, _LEVELS, "--", color=INK, label="Sales")
+    cdf_axes.set(title=title, xlabel="Times the series' mean sale", ylabel="Share at or below")
+    qq_axes.plot(sales, sales, "--", color=INK)
+    qq_axes.set(xlabel="Quantile of the sales", ylabel="Quantile of the forecasts")
+
+
 def plot_distributions(backtests: Mapping[str, Backtest]) -> Figure:
-    """Point forecasts (top) and draws (bottom) against the sales."""
-    levels, rng = np.linspace(0.01, 0.99, 99), np.random.default_rng(0)
-    with drawing(2, 2, (9, 6.2)) as (figure, grid):
+    """A figure of point forecasts (top) and draws (bottom) against the sales, which the backtests share."""
+    rng = np.random.default_rng(0)
+    with drawing(rows=2, columns=2, size=(9, 6.2)) as (figure, grid):
+        top, bottom = grid.reshape(2, 2)
         for name, result in backtests.items():
-            level = result.cells().groupby("series").actual.transform("mean").to_numpy()
-            draws = result.predicted.at_scores(rng.standard_normal(len(level)))
-            sales, *ours = (
-                np.quantile(v[level > 0] / level[level > 0], levels)
-                for v in (result.actual, result.predicted.mean, draws)
-            )
-            for quantiles, cdf, against in zip(ours, grid[::2], grid[1::2]):
-                cdf.plot(quantiles, levels, color=model_colour(name), linewidth=1.2, label=name)
-                against.plot(sales, quantiles, color=model_colour(name), linewidth=1.2)
-        for kind, cdf, against in zip(("Point forecasts", "Draws"), grid[::2], grid[1::2]):
-            cdf.plot(sales, levels, "--", color=INK, label="Sales")
-            cdf.set(title=kind, xlabel="Times the series' mean sale", ylabel="Share at or below")
-            against.plot(sales, sales, "--", color=INK)
-            against.set(xlabel="Quantile of the sales", ylabel="Quantile of the forecasts")
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
+            sales, points, draws = _scaled_percentiles(result, rng)
+            _draw_forecasts(top, name, sales, points)
+            _draw_forecasts(bottom, name, sales, draws)
+        _draw_sales(top, "Point forecasts", sales)
+        _draw_sales(bottom, "Draws", sales)
+        legend_below(figure, columns=4, source=grid[0])
     return figure

@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['plot_service', 'plot_outcome', 'plot_reasons']
 
-# %% ../../nbs/api/reporting/decision_plots.ipynb #8f9b9dcd
+# %% ../../nbs/api/reporting/decision_plots.ipynb #7aa4c54a
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
@@ -23,67 +24,86 @@ from retail_nbdev.reporting.theme import (
     SKY,
     date_axis,
     drawing,
+    legend_below,
     short_number,
 )
 
-# %% ../../nbs/api/reporting/decision_plots.ipynb #aa7fbd5e
+# %% ../../nbs/api/reporting/decision_plots.ipynb #619a44c3
+_POLICY_COLOURS = (BLUE, GREY, ORANGE)
+
+
 def plot_service(cycles: dict[str, pd.DataFrame]) -> Figure:
-    """A chart for each table of `replay_cycles`, by its title. Lower and further right is better."""
-    with drawing(1, len(cycles), (9, 3.3)) as (figure, grid):
+    """A figure with a chart for each table of `replay_cycles`, by its title. Lower and further right is better."""
+    with drawing(columns=len(cycles), size=(9, 3.3)) as (figure, grid):
         for axes, (title, rows) in zip(grid, cycles.items()):
-            for (name, curve), colour in zip(rows.groupby("policy", sort=False), (BLUE, GREY, ORANGE)):
+            policies = rows.groupby("policy", sort=False)
+            for (name, curve), colour in zip(policies, _POLICY_COLOURS):
                 axes.plot(curve.service, curve["stock left"], ".-", color=colour, label=name)
             axes.set(
-                title=title,
-                xlabel="Cycles with no stock-out",
-                ylabel="Stock left at the end of a cycle",
-                ylim=0,
+                title=title, xlabel="Cycles with no stock-out", ylabel="Stock left at the end of a cycle"
             )
-            axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+            axes.set_ylim(bottom=0)
+            axes.xaxis.set_major_formatter(PercentFormatter(xmax=1, decimals=0))
             axes.yaxis.set_major_formatter(short_number)
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        legend_below(figure, columns=3, source=grid[0])
     return figure
 
-
+# %% ../../nbs/api/reporting/decision_plots.ipynb #75907ca5
 def plot_outcome(outcome: Outcome, unit: str) -> Figure:
-    base, changed = outcome.base.sum(axis=1), outcome.paths.sum(axis=1)
-    with drawing(1, 2, (9, 3.2)) as (figure, (left, right)):
-        left.plot(outcome.dates, base.mean(axis=0), ".-", color=GREY, label="As planned")
-        left.plot(outcome.dates, changed.mean(axis=0), ".-", color=BLUE, label="With the scenario")
-        right.plot(outcome.dates, (changed - base).mean(axis=0), ".-", color=BLUE)
-        draw_bands(right, outcome.dates, lambda level: np.quantile(changed - base, level, axis=0))
+    """A figure of the total with and without a scenario, beside the change. `unit` labels the vertical axes."""
+    base_total = outcome.base.sum(axis=1)  # paths by steps
+    scenario_total = outcome.paths.sum(axis=1)
+    change = scenario_total - base_total
+    with drawing(columns=2, size=(9, 3.2)) as (figure, (left, right)):
+        left.plot(outcome.dates, base_total.mean(axis=0), ".-", color=GREY, label="As planned")
+        left.plot(outcome.dates, scenario_total.mean(axis=0), ".-", color=BLUE, label="With the scenario")
+
+        right.plot(outcome.dates, change.mean(axis=0), ".-", color=BLUE)
+        draw_bands(right, outcome.dates, lambda level: np.quantile(change, level, axis=0))
         right.axhline(0, color=INK, linewidth=0.8)
+
         for axes, title in ((left, "The total"), (right, "The change")):
             axes.set(title=title, ylabel=unit)
             axes.yaxis.set_major_formatter(short_number)
             date_axis(axes.xaxis)
-        figure.legend(loc="outside lower center", ncols=5)
+        legend_below(figure, columns=5)
     return figure
 
-# %% ../../nbs/api/reporting/decision_plots.ipynb #81e1c522
+# %% ../../nbs/api/reporting/decision_plots.ipynb #27f69900
+_PART_COLOURS = (SKY, RED, GREEN, ORANGE, PURPLE)  # for the parts after the level
+
+
+def _stack_on_level(axes: Axes, parts: pd.DataFrame) -> tuple[float, float]:
+    """Draw the parts as stacked bars, and return the lowest and the highest value that they reach."""
+    spacing = parts.index[1] - parts.index[0] if len(parts) > 1 else 1
+    top = parts.level
+    bottom = parts.level
+    for name, colour in zip(PARTS[1:], _PART_COLOURS):
+        effect = parts[name]
+        if not effect.any():
+            continue
+        start = top.where(effect > 0, bottom)
+        axes.bar(
+            parts.index, effect, width=0.75 * spacing, bottom=start, color=colour, label=name, linewidth=0
+        )
+        top = top + effect.clip(lower=0)
+        bottom = bottom + effect.clip(upper=0)
+    return bottom.min(), top.max()
+
+# %% ../../nbs/api/reporting/decision_plots.ipynb #1e7126cd
 def plot_reasons(why: pd.DataFrame, title: str = "", unit: str = "Sales") -> Figure:
-    """The sum of any rows of `explain`, such as those of one series."""
-    parts = why.groupby(why.columns[why.columns.get_loc("mean") - 1])[["mean", *PARTS]].sum()
-    top = bottom = parts.level
+    """A figure of the forecast and its parts, summed over any rows of `explain`, such as those of one series."""
+    time_column = why.columns[why.columns.get_loc("mean") - 1]  # it has the name from the user's file
+    parts = why.groupby(time_column)[["mean", *PARTS]].sum()
     with drawing(size=(9, 3.3)) as (figure, (axes,)):
-        width = 0.75 * (parts.index[1] - parts.index[0]) if len(parts) > 1 else 0.75
-        for part, colour in zip(PARTS[1:], (SKY, RED, GREEN, ORANGE, PURPLE)):
-            if parts[part].any():
-                axes.bar(
-                    parts.index,
-                    parts[part],
-                    width,
-                    top.where(parts[part] > 0, bottom),
-                    color=colour,
-                    label=part,
-                    linewidth=0,
-                )
-                top, bottom = top + parts[part].clip(lower=0), bottom + parts[part].clip(upper=0)
+        lowest, highest = _stack_on_level(axes, parts)
         axes.plot(parts.level, color=GREY, label="level")
         axes.plot(parts["mean"], "o", color=INK, markersize=3.5, label="forecast")
-        axes.set(title=title, ylabel=unit, ylim=(min(0, bottom.min()), 1.08 * top.max() or 1))
+
+        ceiling = 1.08 * highest if highest else 1  # a forecast of zero still needs an axis
+        axes.set(title=title, ylabel=unit, ylim=(min(0, lowest), ceiling))
         axes.yaxis.set_major_formatter(short_number)
         if isinstance(parts.index, pd.DatetimeIndex):
             date_axis(axes.xaxis)
-        figure.legend(loc="outside lower center", ncols=7)
+        legend_below(figure, columns=7)
     return figure

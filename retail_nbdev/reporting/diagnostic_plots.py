@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['plot_backtests', 'plot_components']
 
-# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #bff368df
+# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #b3e32f0f
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -14,64 +15,80 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from ..evaluation.backtest import Backtest
 from ..evaluation.distribution_metrics import pit
-from .theme import BLUE, GREY, date_axis, drawing, model_colour, short_number
+from retail_nbdev.reporting.theme import (
+    BLUE,
+    GREY,
+    date_axis,
+    drawing,
+    legend_below,
+    model_colour,
+    short_number,
+)
 
-# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #7ded2086
+# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #996ae2be
 def _draw_calibration(axes: Axes, backtests: Mapping[str, Backtest]) -> None:
+    """Draw how often sales fell below each quantile, against that quantile's level."""
     levels = np.linspace(0.05, 0.95, 19)
     axes.plot([0, 1], [0, 1], ":", color=GREY, linewidth=1)
     for name, result in backtests.items():
-        values = np.sort(pit(result.actual, result.predicted))
-        axes.plot(
-            levels, np.searchsorted(values, levels) / len(values), ".-", color=model_colour(name), label=name
-        )
+        pit_values = np.sort(pit(result.actual, result.predicted))
+        share_below = np.searchsorted(pit_values, levels) / len(pit_values)
+        axes.plot(levels, share_below, ".-", color=model_colour(name), label=name)
     axes.set(
         title="Are the ranges honest?",
         xlabel="Chance given that sales stay below a level",
         ylabel="How often they did",
     )
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_formatter(PercentFormatter(1))
+    axes.xaxis.set_major_formatter(PercentFormatter(xmax=1))
+    axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
+
+# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #d4107ab8
+def _wape_by_step(result: Backtest) -> pd.Series:
+    """The WAPE at each step ahead; NaN where nothing was sold."""
+    cells = result.cells()
+    error = (cells.actual - cells["median"]).abs()
+    sums = cells.assign(error=error).groupby("step")[["error", "actual"]].sum()
+    return sums.error / sums.actual.where(sums.actual > 0)
 
 
 def _draw_error_by_step(axes: Axes, backtests: Mapping[str, Backtest], unit: str) -> None:
+    """Draw each model's WAPE against the step."""
     for name, result in backtests.items():
-        cells = result.cells()
-        sums = (
-            cells.assign(error=(cells.actual - cells["median"]).abs())
-            .groupby("step")[["error", "actual"]]
-            .sum()
-        )
-        axes.plot(sums.error / sums.actual.where(sums.actual > 0), ".-", color=model_colour(name))
+        axes.plot(_wape_by_step(result), ".-", color=model_colour(name))
     axes.set(
         title="How does the error grow?",
         xlabel=f"{unit.capitalize()}s ahead",
         ylabel="Error as a share of sales",
-        ylim=0,
     )
+    axes.set_ylim(bottom=0)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(PercentFormatter(xmax=1))
 
 
 def plot_backtests(backtests: Mapping[str, Backtest], unit: str) -> Figure:
-    """Calibration beside the error by step, with a line for each model."""
-    with drawing(1, 2, (9, 3.5)) as (figure, (left, right)):
+    """A figure of calibration beside the error by step, with a line for each model. `unit` is such as "day"."""
+    with drawing(columns=2, size=(9, 3.5)) as (figure, (left, right)):
         _draw_calibration(left, backtests)
         _draw_error_by_step(right, backtests, unit)
-        figure.legend(loc="outside lower center", ncols=4)
+        legend_below(figure, columns=4)
     return figure
 
-# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #a917c082
+# %% ../../nbs/api/reporting/diagnostic_plots.ipynb #ec6957a5
+_FOUR_WEEKS = 28  # days
+
+
 def plot_components(parts: pd.DataFrame, title: str) -> Figure:
-    """A panel for each column of a table by date, in units of sales."""
-    rows = (parts.shape[1] + 1) // 2
-    with drawing(rows, 2, (9, 0.4 + 1.6 * rows)) as (figure, grid):
+    """A figure with a panel for each column of a table by date, in units of sales."""
+    n_parts = len(parts.columns)
+    rows = math.ceil(n_parts / 2)
+    with drawing(rows, columns=2, size=(9, 0.4 + 1.6 * rows)) as (figure, grid):
         for axes, (name, values) in zip(grid, parts.items()):
-            axes.plot(values[-28:] if name == "weekly" else values, color=BLUE, linewidth=1)
+            shown = values.tail(_FOUR_WEEKS) if name == "weekly" else values
+            axes.plot(shown, color=BLUE, linewidth=1)
             axes.set(title=name, ylabel="Sales")
             axes.yaxis.set_major_formatter(short_number)
             date_axis(axes.xaxis)
-        for axes in grid[parts.shape[1] :]:
-            axes.remove()
+        for unused in grid[n_parts:]:
+            unused.remove()
         figure.suptitle(title, fontsize=11)
     return figure

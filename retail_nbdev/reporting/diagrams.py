@@ -3,38 +3,64 @@
 # %% auto #0
 __all__ = ['plot_diagram', 'plot_chain']
 
-# %% ../../nbs/api/reporting/diagrams.ipynb #e1d740b5
+# %% ../../nbs/api/reporting/diagrams.ipynb #0faf92dd
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import FancyBboxPatch
+from matplotlib.patches import FancyBboxPatch, Patch
 
 from .theme import INK, drawing
 
-# %% ../../nbs/api/reporting/diagrams.ipynb #b66be1e5
+# %% ../../nbs/api/reporting/diagrams.ipynb #de816e03
+_BOX_WIDTH = 0.76
+_BOX_HEIGHT = 0.6
+
+
+def _draw_box(axes: Axes, column: float, row: float, name: str, detail: str) -> Patch:
+    """Draw a box with its name above its detail, and return its outline."""
+    corner = (column - _BOX_WIDTH / 2, row - _BOX_HEIGHT / 2)
+    outline = FancyBboxPatch(
+        corner, _BOX_WIDTH, _BOX_HEIGHT, boxstyle="round,pad=0.02", facecolor="#eef5fa", edgecolor=INK
+    )
+    axes.add_patch(outline)
+    axes.text(column, row - 0.16, name, ha="center", va="center", fontweight="bold", fontsize=9)
+    axes.text(column, row + 0.1, detail, ha="center", va="center", fontsize=8)
+    return outline
+
+# %% ../../nbs/api/reporting/diagrams.ipynb #6f3d1360
 def plot_diagram(boxes: Mapping[str, tuple[float, float, str]], arrows: Sequence[tuple[str, str]]) -> Figure:
-    """`boxes` maps each name to its column, its row and the text under the name."""
-    columns, rows = max(x for x, _, _ in boxes.values()) + 1, max(y for _, y, _ in boxes.values()) + 1
-    with drawing(size=(1.9 * columns, 1.15 * rows)) as (figure, (axes,)):
-        shapes = {}
-        for name, (x, y, detail) in boxes.items():
-            shape = FancyBboxPatch(
-                (x - 0.38, y - 0.3), 0.76, 0.6, "round,pad=0.02", facecolor="#eef5fa", edgecolor=INK
-            )
-            shapes[name] = axes.add_patch(shape)
-            axes.text(x, y - 0.16, name, ha="center", va="center", fontweight="bold", fontsize=9)
-            axes.text(x, y + 0.1, detail, ha="center", va="center", fontsize=8)
+    """A figure of boxes and arrows.
+
+    `boxes` maps each name to its column, its row and the text under the name.
+    Each arrow is a pair of names, and points from the first to the second.
+    """
+    n_columns = max(column for column, _, _ in boxes.values()) + 1
+    n_rows = max(row for _, row, _ in boxes.values()) + 1
+    with drawing(size=(1.9 * n_columns, 1.15 * n_rows)) as (figure, (axes,)):
+        centres = {}
+        outlines = {}
+        for name, (column, row, detail) in boxes.items():
+            centres[name] = (column, row)
+            outlines[name] = _draw_box(axes, column, row, name, detail)
         for start, end in arrows:
-            style = {"arrowstyle": "-|>", "color": INK, "patchA": shapes[start], "patchB": shapes[end]}
-            axes.annotate("", boxes[end][:2], boxes[start][:2], arrowprops=style)
-        axes.set(xlim=(-0.5, columns - 0.5), ylim=(rows - 0.55, -0.45))
+            style = {"arrowstyle": "-|>", "color": INK, "patchA": outlines[start], "patchB": outlines[end]}
+            axes.annotate("", xy=centres[end], xytext=centres[start], arrowprops=style)
+        axes.set(xlim=(-0.5, n_columns - 0.5), ylim=(n_rows - 0.55, -0.45))
         axes.set_axis_off()
     return figure
 
-# %% ../../nbs/api/reporting/diagrams.ipynb #3ec850a2
+# %% ../../nbs/api/reporting/diagrams.ipynb #75927408
 def plot_chain(steps: Mapping[str, str], inputs: Mapping[str, tuple[str, str]] | None = None) -> Figure:
-    """`steps` maps names to their text, in order. `inputs` maps names to their text and the step that they feed."""
-    names, inputs = list(steps), inputs or {}
-    boxes = {name: (place, 0, text) for place, (name, text) in enumerate(steps.items())}
-    boxes |= {name: (names.index(fed), 1, text) for name, (text, fed) in inputs.items()}
-    return plot_diagram(boxes, [*zip(names, names[1:]), *((name, fed) for name, (_, fed) in inputs.items())])
+    """A figure of steps from left to right, with each input under the step that it feeds.
+
+    `steps` maps names to their text, in order. `inputs` maps names to their text and the step that they feed.
+    """
+    names = list(steps)
+    boxes = {name: (column, 0, steps[name]) for column, name in enumerate(names)}
+    arrows = list(pairwise(names))
+    for name, (text, step) in (inputs or {}).items():
+        boxes[name] = (names.index(step), 1, text)
+        arrows.append((name, step))
+    return plot_diagram(boxes, arrows)

@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['draw_bands', 'plot_fan', 'plot_total']
 
-# %% ../../nbs/api/reporting/fan_plots.ipynb #af325a5f
+# %% ../../nbs/api/reporting/fan_plots.ipynb #2128b038
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -14,19 +15,28 @@ from matplotlib.figure import Figure
 from ..core.forecast import Forecast
 from ..data.calendar import Array
 from ..data.panel import Panel
-from .theme import BLUE, INK, RED, date_axis, drawing, short_number
+from .theme import BLUE, INK, RED, date_axis, drawing, legend_below, short_number
 
-# %% ../../nbs/api/reporting/fan_plots.ipynb #99457736
+# %% ../../nbs/api/reporting/fan_plots.ipynb #9744426f
+_OPACITY_BY_TAIL = {0.05: 0.1, 0.1: 0.18, 0.25: 0.32}  # the narrower the band, the darker
+
+
 def draw_bands(
     axes: Axes, dates: pd.DatetimeIndex, quantile: Callable[[float], Array], colour: str = BLUE
 ) -> None:
-    """Shade the central 90%, 80% and 50%."""
-    for low, alpha in ((0.05, 0.1), (0.1, 0.18), (0.25, 0.32)):
-        style = {"color": colour, "alpha": alpha, "label": f"{1 - 2 * low:.0%} range"}
+    """Shade the central 90%, 80% and 50%. `quantile` takes a level, and returns a value for each date."""
+    for tail, opacity in _OPACITY_BY_TAIL.items():
+        lower = quantile(tail)
+        upper = quantile(1 - tail)
+        label = f"{1 - 2 * tail:.0%} range"
         if len(dates) > 1:
-            axes.fill_between(dates, quantile(low), quantile(1 - low), linewidth=0, **style)  # type: ignore[arg-type]
+            axes.fill_between(dates, lower, upper, linewidth=0, color=colour, alpha=opacity, label=label)
         else:
-            axes.vlines(dates, quantile(low), quantile(1 - low), linewidth=9, **style)  # type: ignore[arg-type]
+            axes.vlines(dates, lower, upper, linewidth=9, color=colour, alpha=opacity, label=label)
+
+# %% ../../nbs/api/reporting/fan_plots.ipynb #cecd81d9
+# Periods of history shown, at least. A judgement: more would squeeze the forecast into a corner.
+_HISTORY_SHOWN = {"D": 70, "W": 60, "M": 36}
 
 
 def _draw_fan(
@@ -37,19 +47,31 @@ def _draw_fan(
     mean: Array,
     quantile: Callable[[float], Array],
 ) -> None:
-    shown = slice(-max({"D": 70, "W": 60, "M": 36}[panel.calendar.freq], 2 * len(dates)), None)
-    axes.plot(panel.dates[shown], history[shown], ".-", color=INK, linewidth=1, markersize=2, label="Sold")
+    """Draw the end of the history, then the forecast's mean and bands."""
+    horizon = len(dates)
+    shown = max(_HISTORY_SHOWN[panel.calendar.freq], 2 * horizon)
+    axes.plot(
+        panel.dates[-shown:], history[-shown:], ".-", color=INK, linewidth=1, markersize=2, label="Sold"
+    )
     axes.plot(dates, mean, ".-", color=BLUE, linewidth=1.6, markersize=3, label="Expected")
     draw_bands(axes, dates, quantile)
     axes.set_ylabel(f"{panel.target_name} a {panel.calendar.unit}")
     axes.yaxis.set_major_formatter(short_number)
     date_axis(axes.xaxis)
 
+# %% ../../nbs/api/reporting/fan_plots.ipynb #dc5417ce
+_TITLE_LENGTH = 50  # characters
+
 
 def _title(panel: Panel, text: str) -> str:
-    return (text if len(text) < 50 else text[:47] + "...") + " (simulated)" * panel.simulated
+    """A chart's title, shortened and marked as needed."""
+    if len(text) >= _TITLE_LENGTH:
+        text = text[: _TITLE_LENGTH - 3] + "..."
+    if panel.simulated:
+        text += " (simulated)"
+    return text
 
-# %% ../../nbs/api/reporting/fan_plots.ipynb #33fc2d43
+# %% ../../nbs/api/reporting/fan_plots.ipynb #5762c65c
 def plot_fan(
     panel: Panel,
     forecast: Forecast,
@@ -57,42 +79,40 @@ def plot_fan(
     actual: Array | None = None,
     title: str | None = None,
 ) -> Figure:
-    """A chart for each of the series at those positions; `actual` adds what was sold afterwards."""
+    """A figure with a fan chart for each of the series at those positions.
+
+    `actual` adds what was sold afterwards, as the chosen series by steps. `title` replaces the series' names.
+    """
     chosen = np.atleast_1d(series)
-    rows, columns = (len(chosen) + 1) // 2, min(len(chosen), 2)
-    with drawing(rows, columns, (9 if columns > 1 else 8, 0.6 + 2.2 * rows)) as (figure, grid):
-        for place, (axes, number) in enumerate(zip(grid, chosen)):
-            one = forecast.cells(np.array(number))
-            history = np.where(panel.observed[number], panel.sales[number], np.nan)
-            _draw_fan(axes, panel, history, forecast.dates, one.mean, one.quantile)
+    rows = math.ceil(len(chosen) / 2)
+    columns = min(len(chosen), 2)
+    width = 9 if columns > 1 else 8
+    with drawing(rows, columns, size=(width, 0.6 + 2.2 * rows)) as (figure, grid):
+        for chart, (axes, position) in enumerate(zip(grid, chosen)):
+            predicted = forecast.cells(np.array(position))
+            history = np.where(panel.observed[position], panel.sales[position], np.nan)
+            _draw_fan(axes, panel, history, forecast.dates, mean=predicted.mean, quantile=predicted.quantile)
             if actual is not None:
-                axes.plot(
-                    forecast.dates,
-                    np.atleast_2d(actual)[place],
-                    ".",
-                    color=RED,
-                    markersize=4,
-                    label="What followed",
-                )
-            axes.set_title(title or _title(panel, panel.labels[number]))
-        for axes in grid[len(chosen) :]:
-            axes.remove()
-        figure.legend(*grid[0].get_legend_handles_labels(), loc="outside lower center", ncols=6)
+                followed = np.atleast_2d(actual)[chart]
+                axes.plot(forecast.dates, followed, ".", color=RED, markersize=4, label="What followed")
+            axes.set_title(title or _title(panel, panel.labels[position]))
+        for unused in grid[len(chosen) :]:
+            unused.remove()
+        legend_below(figure, columns=6, source=grid[0])
     return figure
 
-
+# %% ../../nbs/api/reporting/fan_plots.ipynb #3853190f
 def plot_total(panel: Panel, forecast: Forecast, totals: Array) -> Figure:
-    """The sum over all series, from its sample paths `totals`."""
+    """A fan chart of the sum over all series. `totals` holds that sum's sample paths, as paths by steps."""
+    total_sales = panel.sales.sum(axis=0, dtype=float)
+    history = np.where(panel.observed.any(axis=0), total_sales, np.nan)
+    mean = forecast.mean.sum(axis=0)
+
+    def quantile(level: float) -> Array:
+        return np.quantile(totals, level, axis=0)
+
     with drawing(size=(9, 3.3)) as (figure, (axes,)):
-        history = np.where(panel.observed.any(axis=0), panel.sales.sum(axis=0, dtype=float), np.nan)
-        _draw_fan(
-            axes,
-            panel,
-            history,
-            forecast.dates,
-            forecast.mean.sum(axis=0),
-            lambda q: np.quantile(totals, q, axis=0),
-        )
+        _draw_fan(axes, panel, history, forecast.dates, mean=mean, quantile=quantile)
         axes.set_title(_title(panel, f"Total of {panel.n_series:,} series"))
-        figure.legend(loc="outside lower center", ncols=5)
+        legend_below(figure, columns=5)
     return figure

@@ -3,9 +3,7 @@
 # %% auto #0
 __all__ = ['headline', 'calibration_verdict', 'plain_leaderboard', 'second_look']
 
-# %% ../../nbs/api/reporting/findings.ipynb #bff368df
-from collections.abc import Mapping
-
+# %% ../../nbs/api/reporting/findings.ipynb #95929c54
 import numpy as np
 import pandas as pd
 
@@ -18,105 +16,194 @@ from ..evaluation.distribution_metrics import pit
 from .markup import amount, span
 from ..runtime.messages import count
 
-# %% ../../nbs/api/reporting/findings.ipynb #d23d7f15
-def _plain_rule(panel: Panel) -> str:
-    return {"D": "last week", "W": "the same week of last year", "M": "the same month of last year"}[
-        panel.calendar.freq
-    ]
+# %% ../../nbs/api/reporting/findings.ipynb #7a7fada4
+_SEASONAL_NAIVE_REPEATS = {
+    "D": "last week",
+    "W": "the same week of last year",
+    "M": "the same month of last year",
+}
+_NO_GAIN = 0.005  # a smaller gain would be printed as 0%
 
 
+def _comparison(error: float, naive_error: float) -> str:
+    """How an error compares with the seasonal naive rule's, such as "20% less than"."""
+    gain = 1 - error / naive_error if naive_error else -error  # a perfect rule leaves nothing to divide by
+    if abs(gain) < _NO_GAIN:
+        return "about the same as"
+    direction = "less" if gain > 0 else "more"
+    return f"{abs(gain):.0%} {direction} than"
+
+
+def _error_card(panel: Panel, board: pd.DataFrame | None, model: str) -> tuple[str, str]:
+    """The model's error in the backtest, and its caption."""
+    if board is None or not np.isfinite(board.wape[model]):
+        return "Not tested", "There are too few past sales to test the forecast on."
+    error = board.wape[model]
+    naive_error = board.wape["seasonal_naive"]
+    comparison = _comparison(error, naive_error)
+    repeated = _SEASONAL_NAIVE_REPEATS[panel.calendar.freq]
+    caption = (
+        f"on sales that were held back. That is {comparison} when repeating {repeated} ({naive_error:.1%})."
+    )
+    return f"{error:.1%} error", caption
+
+# %% ../../nbs/api/reporting/findings.ipynb #0694fcf0
 def headline(
     panel: Panel, forecast: Forecast, totals: Array, board: pd.DataFrame | None, model: str
 ) -> list[tuple[str, str]]:
-    """The headline figures and their captions."""
+    """The three headline figures, each as text with its caption.
+
+    `totals` holds sample paths of the sum over all series, as paths by steps.
+    `board` is the leaderboard, with rows for `model` and `seasonal_naive`, or None if there was no backtest.
+    """
+    expected = forecast.mean.sum(dtype=float)
     low, high = np.quantile(totals.sum(axis=1), [0.1, 0.9])
     periods = count(len(forecast.dates), panel.calendar.unit)
-    figures = [
-        (
-            amount(forecast.mean.sum(dtype=float)),
-            f"is the expected total of {panel.target_name} over the next {periods}.",
-        ),
+    return [
+        (amount(expected), f"is the expected total of {panel.target_name} over the next {periods}."),
         (span(low, high), "is the likely range. The total should fall inside it 8 times in 10."),
+        _error_card(panel, board, model),
     ]
-    if board is None or not np.isfinite(board.wape[model]):
-        return [*figures, ("Not tested", "There are too few past sales to test the forecast on.")]
-    ours, rule = board.wape[model], board.wape["seasonal_naive"]
-    gain = 1 - ours / rule if rule else -ours
-    verdict = (
-        "about the same as" if abs(gain) < 0.005 else f"{abs(gain):.0%} {'less' if gain > 0 else 'more'} than"
-    )
-    caption = (
-        f"on sales that were held back. That is {verdict} when repeating {_plain_rule(panel)} ({rule:.1%})."
-    )
-    return [*figures, (f"{ours:.1%} error", caption)]
+
+# %% ../../nbs/api/reporting/findings.ipynb #335a4034
+_COVERAGE = 0.8
+_TWO_STANDARD_ERRORS = 0.8  # of the coverage of one sale
+_COVERAGE_MARGIN = 0.05  # a judgement: with none, a large backtest would warn of misses too small to matter
+
+
+def _coverage_advice(coverage: float, n_cells: int) -> str:
+    """What a planner should make of the share of sales inside the 80% range."""
+    tolerance = _COVERAGE_MARGIN + _TWO_STANDARD_ERRORS / np.sqrt(n_cells)
+    is_off = abs(coverage - _COVERAGE) > tolerance
+    if not is_off:
+        return "That is about right."
+    if coverage < _COVERAGE:
+        return "They were too narrow, so allow a wider margin."
+    return "They were wider than needed."
 
 
 def calibration_verdict(result: Backtest) -> str:
-    """Whether the 80% ranges held, in a sentence or two."""
-    values = pit(result.actual, result.predicted)
-    below, above = (values < 0.1).mean(), (values > 0.9).mean()
-    inside, chance = 1 - below - above, 0.05 + 0.8 / np.sqrt(len(values))
-    advice = "That is about right."
-    if abs(inside - 0.8) > chance:
-        advice = (
-            "They were too narrow, so allow a wider margin."
-            if inside < 0.8
-            else "They were wider than needed."
-        )
-    return f"The 80% ranges held {inside:.0%} of what was sold; {above:.0%} was above them and {below:.0%} below. {advice}"
+    """Whether the 80% ranges held in the backtest, in two sentences."""
+    pit_values = pit(result.actual, result.predicted)
+    below = (pit_values < 0.1).mean()
+    above = (pit_values > 0.9).mean()
+    inside = 1 - below - above
+    advice = _coverage_advice(inside, len(pit_values))
+    return (
+        f"The 80% ranges held {inside:.0%} of what was sold; "
+        f"{above:.0%} was above them and {below:.0%} below. {advice}"
+    )
 
-
+# %% ../../nbs/api/reporting/findings.ipynb #74e26a35
 def plain_leaderboard(board: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The leaderboard's main columns under plain names, and their formats."""
+    """The leaderboard's main columns under plain names, and the format of each, ready for `table`."""
     names = {"wql": "Range score", "wape": "Error", "bias": "Too high (+) or low (−)"}
-    formats = dict(zip(names.values(), (".3f", ".1%", "+.1%")))
-    return board[list(names)].rename(columns=names).rename_axis("Method").reset_index(), formats
+    formats = {names["wql"]: ".3f", names["wape"]: ".1%", names["bias"]: "+.1%"}
+    rows = board[list(names)].rename(columns=names)
+    return rows.rename_axis("Method").reset_index(), formats
 
-# %% ../../nbs/api/reporting/findings.ipynb #d85e9f7c
-def _misses(result: Backtest, n_series: int, tested: slice) -> dict[str, Array]:
-    """Series whose sales were outside the 90% range in at least half of the backtest, on one side."""
-    series, predicted = np.arange(n_series)[tested][np.nonzero(result.scored)[1]], result.predicted
-    enough = np.maximum(np.bincount(series, minlength=n_series) / 2, 3)
-    above, below = result.actual > predicted.quantile(0.95), result.actual < predicted.quantile(0.05)
-    sides = {
-        "often sold more than its range in the test": above,
-        "often sold less than its range in the test": below,
+# %% ../../nbs/api/reporting/findings.ipynb #3b126b0e
+_MISSED_SALES = 7  # periods with a sale that a run of zeros should have held
+
+
+def _has_stopped(panel: Panel) -> Array:
+    """For each series, whether it ends in a run of zeros too long for how often it used to sell."""
+    sold = panel.demand > 0
+    last_sale = last_position(sold)[:, -1]  # -1 if it never sold
+    first_period = panel.observed.argmax(axis=1)
+    selling_periods = np.maximum(last_sale + 1 - first_period, 1)
+    sale_rate = sold.sum(axis=1) / selling_periods
+    zero_run = panel.n_periods - 1 - last_sale
+    return (last_sale >= 0) & (zero_run * sale_rate >= _MISSED_SALES)
+
+# %% ../../nbs/api/reporting/findings.ipynb #591e407a
+_RECENT_PERIODS = {"D": 28, "W": 8, "M": 3}  # or the horizon, if that is longer
+_SEASONAL_RATIO = 1.5  # a total within this factor of last year's is put down to the season
+
+
+def _at_recent_rate(panel: Panel, horizon: int) -> Array:
+    """Each series' total over the horizon, if it went on selling as it has lately."""
+    window = max(horizon, _RECENT_PERIODS[panel.calendar.freq])
+    demand = panel.demand[:, -window:].sum(axis=1)
+    periods = panel.observed[:, -window:].sum(axis=1)
+    return demand / np.maximum(periods, 1) * horizon
+
+
+def _is_like_last_year(panel: Panel, expected: Array, horizon: int) -> Array:
+    """For each series, whether its expected total is near that of the same periods a year ago."""
+    year = panel.calendar.year
+    if panel.n_periods < year:
+        return np.zeros(panel.n_series, bool)
+    last_year = panel.demand[:, -year:]
+    a_year_ago = last_year[:, :horizon].sum(axis=1)
+    return (expected < _SEASONAL_RATIO * a_year_ago) & (a_year_ago < _SEASONAL_RATIO * expected)
+
+# %% ../../nbs/api/reporting/findings.ipynb #f4f22fc5
+_JUMP_DEVIATIONS = 3
+
+
+def _jumps(panel: Panel, expected: Array, recent: Array, horizon: int) -> dict[str, Array]:
+    """Series whose expected total is over twice, or under half, the total at the recent rate, by reason."""
+    poisson_noise = _JUMP_DEVIATIONS * np.sqrt(expected + recent)
+    noise = np.where(panel.is_count, poisson_noise, 0)
+    exceeds_noise = np.abs(expected - recent) > noise
+    is_unexplained = exceeds_noise & ~_is_like_last_year(panel, expected, horizon)
+    has_doubled = (expected > 2 * recent) & (recent > 0)
+    has_halved = expected < recent / 2
+    return {
+        "forecast is over twice its recent sales": is_unexplained & has_doubled,
+        "forecast is under half of its recent sales": is_unexplained & has_halved,
     }
-    return {reason: np.bincount(series, outside, n_series) >= enough for reason, outside in sides.items()}
+
+# %% ../../nbs/api/reporting/findings.ipynb #8a6d1132
+_FEWEST_MISSES = 3  # so that one or two misses in a short backtest do not count
+
+
+def _misses(result: Backtest, n_series: int, tested: slice) -> dict[str, Array]:
+    """Series whose sales were outside the 90% range in at least half of the backtest, on one side, by reason."""
+    _, among_tested, _ = np.nonzero(result.scored)  # folds, series, steps
+    series = np.arange(n_series)[tested][among_tested]
+    n_cells = np.bincount(series, minlength=n_series)
+    too_many = np.maximum(n_cells / 2, _FEWEST_MISSES)
+
+    is_above = result.actual > result.predicted.quantile(0.95)
+    is_below = result.actual < result.predicted.quantile(0.05)
+    n_above = np.bincount(series, weights=is_above, minlength=n_series)
+    n_below = np.bincount(series, weights=is_below, minlength=n_series)
+    return {
+        "often sold more than its range in the test": n_above >= too_many,
+        "often sold less than its range in the test": n_below >= too_many,
+    }
+
+# %% ../../nbs/api/reporting/findings.ipynb #624e3afa
+def _reasons_in_words(reasons: dict[str, Array], n_series: int) -> list[str]:
+    """Each series' reasons, joined by semicolons; empty if it has none."""
+    why = np.full(n_series, "", object)
+    for reason, applies in reasons.items():
+        why[applies] += f"; {reason}"
+    return [text.removeprefix("; ") for text in why]
 
 
 def second_look(
     panel: Panel, forecast: Forecast, result: Backtest | None, tested: slice = slice(None)
 ) -> pd.DataFrame:
-    """The series to check by hand, with the reasons. `result` is a backtest of the `tested` series."""
-    horizon, sold = len(forecast.dates), panel.demand > 0
-    window = max(horizon, {"D": 28, "W": 8, "M": 3}[panel.calendar.freq])
-    lately = (
-        panel.demand[:, -window:].sum(axis=1)
-        / np.maximum(panel.observed[:, -window:].sum(axis=1), 1)
-        * horizon
-    )
-    expected, last_sale = forecast.mean.sum(axis=1), last_position(sold)[:, -1]
-    silence = panel.n_periods - 1 - last_sale
-    rate = sold.sum(axis=1) / np.maximum(last_sale + 1 - panel.observed.argmax(axis=1), 1)
-    a_year_ago = panel.demand[:, -panel.calendar.year :][:, :horizon].sum(axis=1) * (
-        panel.n_periods >= panel.calendar.year
-    )
-    is_seasonal = (expected < 1.5 * a_year_ago) & (a_year_ago < 1.5 * expected)
-    is_large = ~is_seasonal & (np.abs(expected - lately) > 3 * np.sqrt(expected + lately) * panel.is_count)
-    reasons: Mapping[str, Array] = {
-        "has stopped selling: ended, or out of stock?": (last_sale >= 0) & (silence * rate >= 7),
-        "forecast is over twice its recent sales": is_large & (expected > 2 * lately) & (lately > 0),
-        "forecast is under half of its recent sales": is_large & (expected < lately / 2),
-        **(_misses(result, panel.n_series, tested) if result else {}),
-    }
-    why = np.full(panel.n_series, "", object)
-    for reason, series in reasons.items():
-        why[series] += f"; {reason}"
+    """The series to check by hand, the largest first. `result` is a backtest of the `tested` series.
+
+    Each row has the series' name, its expected total over the horizon, that total at the recent rate, and the reasons.
+    """
+    horizon = len(forecast.dates)
+    expected = forecast.mean.sum(axis=1)
+    recent = _at_recent_rate(panel, horizon)
+
+    reasons = {"has stopped selling: ended, or out of stock?": _has_stopped(panel)}
+    reasons |= _jumps(panel, expected, recent, horizon)
+    if result is not None:
+        reasons |= _misses(result, panel.n_series, tested)
+    why = _reasons_in_words(reasons, panel.n_series)
+
     rows = pd.DataFrame(
-        {"Series": panel.labels, "Expected": expected, "At the recent rate": lately, "Why": why}
+        {"Series": panel.labels, "Expected": expected, "At the recent rate": recent, "Why": why}
     )
-    rows = rows.assign(Why=rows.Why.str.removeprefix("; ")).iloc[
-        np.argsort(-np.maximum(expected, lately), kind="stable")
-    ]
-    return rows[rows.Why != ""].reset_index(drop=True)
+    size = np.maximum(expected, recent)
+    largest_first = rows.iloc[np.argsort(-size, kind="stable")]
+    return largest_first[largest_first.Why != ""].reset_index(drop=True)

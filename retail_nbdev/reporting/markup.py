@@ -15,71 +15,98 @@ import pandas as pd
 from IPython.display import HTML, display
 from matplotlib.figure import Figure
 
-# %% ../../nbs/api/reporting/markup.ipynb #0b60eb93
+# %% ../../nbs/api/reporting/markup.ipynb #f4ba6bb8
 def _block(markup: str, kind: str = "") -> HTML:
-    """The classes keep JupyterLab's MathJax from reading a dollar sign as mathematics."""
+    """The markup in a `div`, whose classes keep JupyterLab's MathJax from reading a dollar sign as mathematics."""
     return HTML(f'<div class="tex2jax_ignore mathjax_ignore {kind}">{markup}</div>')
 
 
+def _element(tag: str, text: str) -> str:
+    """The text, escaped, between an opening and a closing tag."""
+    return f"<{tag}>{escape(text)}</{tag}>"
+
+
 def heading(text: str, level: int = 2) -> HTML:
-    return _block(f"<h{level}>{escape(text)}</h{level}>")
+    """A heading. Level 1 is the page's title."""
+    return _block(_element(f"h{level}", text))
 
 
 def paragraphs(*texts: str) -> HTML:
-    return _block("".join(f"<p>{escape(text)}</p>" for text in texts if text))
+    """A paragraph for each text that is not empty."""
+    elements = [_element("p", text) for text in texts if text]
+    return _block("".join(elements))
 
 
 def bullets(texts: Iterable[str]) -> HTML:
-    return _block(f"<ul>{''.join(f'<li>{escape(text)}</li>' for text in texts)}</ul>")
+    """A list with a bullet for each text."""
+    items = "".join(_element("li", text) for text in texts)
+    return _block(f"<ul>{items}</ul>")
 
-
+# %% ../../nbs/api/reporting/markup.ipynb #7c1b9224
 def folded(summary: str, content: HTML, is_open: bool = False) -> HTML:
-    """Content that opens with a click."""
-    return _block(f"<details{' open' * is_open}><summary>{escape(summary)}</summary>{content.data}</details>")
+    """Content that opens with a click on its summary."""
+    opening = "<details open>" if is_open else "<details>"
+    label = _element("summary", summary)
+    return _block(f"{opening}{label}{content.data}</details>")
 
 
 def cards(items: Iterable[tuple[str, str]]) -> HTML:
-    """Headline figures, each with its caption."""
-    return _block(
-        "".join(f"<p><strong>{escape(big)}</strong> {escape(small)}</p>" for big, small in items), "cards"
-    )
+    """A row of cards, from pairs of a headline figure and its caption."""
+    markup = ""
+    for value, caption in items:
+        markup += f"<p><strong>{escape(value)}</strong> {escape(caption)}</p>"
+    return _block(markup, kind="cards")
 
-# %% ../../nbs/api/reporting/markup.ipynb #570be1f5
+# %% ../../nbs/api/reporting/markup.ipynb #cd1d0537
+_MISSING = "–"
+
+
 def amount(value: float) -> str:
-    """A number as a person would write it."""
+    """A number as a person would write it, such as 1,234 or 46.5 million; a dash if it is not finite."""
     if not np.isfinite(value):
-        return "–"
-    if abs(value) >= 1e7:
-        return f"{value / 1e9:,.2f} billion" if abs(value) >= 1e9 else f"{value / 1e6:.1f} million"
-    return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
+        return _MISSING
+    size = abs(value)
+    if size >= 1e9:
+        return f"{value / 1e9:,.2f} billion"
+    if size >= 1e7:
+        return f"{value / 1e6:.1f} million"
+    if size >= 100:
+        return f"{value:,.0f}"
+    return f"{value:.3g}"
 
 
 def span(low: float, high: float) -> str:
-    """A range, with a shared "million" said once."""
-    unit = amount(high).partition(" ")[2]
-    return f"{amount(low).removesuffix(f' {unit}')} to {amount(high)}"
+    """A range in words, with a shared "million" said once."""
+    upper = amount(high)
+    _, _, unit = upper.partition(" ")
+    lower = amount(low).removesuffix(f" {unit}")
+    return f"{lower} to {upper}"
+
+# %% ../../nbs/api/reporting/markup.ipynb #b88e2aa9
+def _formatted(value: float, spec: str | None) -> str:
+    """A number in its column's format, or as an amount if there is none."""
+    if spec and np.isfinite(value):
+        return format(value, spec)
+    return amount(value)
 
 
 def table(rows: pd.DataFrame, formats: Mapping[str, str] | None = None) -> HTML:
-    """The frame without its index. `formats` gives some columns a format such as `.1%`."""
+    """The frame as a table, without its index. `formats` gives some columns a format such as `.1%`."""
+    formats = formats or {}
     shown = rows.astype(object).rename_axis(columns=None)
     for name in rows.select_dtypes("number"):
-        spec = (formats or {}).get(name)
-        shown[name] = [
-            format(value, spec) if spec and np.isfinite(value) else amount(value)
-            for value in rows[name].astype(float)
-        ]
-    return _block(shown.fillna("–").to_html(index=False, border=0, justify="left"), "table")
+        spec = formats.get(name)
+        shown[name] = [_formatted(value, spec) for value in rows[name].astype(float)]
+    markup = shown.fillna(_MISSING).to_html(index=False, border=0, justify="left")
+    return _block(markup, kind="table")
 
-# %% ../../nbs/api/reporting/markup.ipynb #ecfbbee2
+# %% ../../nbs/api/reporting/markup.ipynb #8a8b5cc9
 def show(figure: Figure, alt: str, path: Path | None = None) -> None:
-    """Display the figure with its alternative text, and save it if there is a path."""
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=120)
+    """Display the figure with its alternative text, and save it as a PNG file if there is a path."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=120)
+    png = buffer.getvalue()
     if path:
-        path.write_bytes(picture.getvalue())
-    display(
-        {"image/png": b64encode(picture.getvalue()).decode(), "text/plain": alt},
-        raw=True,
-        metadata={"alt": alt},
-    )
+        path.write_bytes(png)
+    output = {"image/png": b64encode(png).decode(), "text/plain": alt}
+    display(output, raw=True, metadata={"alt": alt})

@@ -21,48 +21,62 @@ from nbconvert.filters import markdown2html_mistune
 from ..runtime.messages import InputError
 from ..runtime.saving import staged
 
-# %% ../../nbs/api/reporting/notebook_runner.ipynb #31b9e988
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #33dcbe6c
 def study_path(name: str) -> Path:
-    """Where a study notebook is."""
+    """The path of the study notebook with that name, such as "forecast"."""
     package = Path(str(files("retail_nbdev")))
     shipped = package / "studies" / f"{name}.ipynb"
-    return shipped if shipped.exists() else package.parent / "nbs" / "studies" / shipped.name
+    if shipped.exists():
+        return shipped
+    return package.parent / "nbs" / "studies" / shipped.name
 
-# %% ../../nbs/api/reporting/notebook_runner.ipynb #d220571b
-def _kernel_manager(sockets: str) -> type[AsyncKernelManager]:
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #418f330b
+_SOCKET_FOLDER_LENGTH = 90  # a socket's path holds only about 100 characters, with its own name
+
+
+def _kernel_manager(socket_folder: str) -> type[AsyncKernelManager]:
+    """A class of kernel manager that starts this interpreter."""
+
     class OwnInterpreter(AsyncKernelManager):
         def __init__(self, **settings: Any) -> None:
-            if os.name == "posix" and len(sockets) < 90:  # the longest path that a socket may have
-                settings |= {"transport": "ipc", "ip": f"{sockets}/kernel"}
-            super().__init__(kernel_spec_manager=KernelSpecManager(kernel_dirs=[]), **settings)
+            if os.name == "posix" and len(socket_folder) < _SOCKET_FOLDER_LENGTH:
+                settings["transport"] = "ipc"
+                settings["ip"] = f"{socket_folder}/kernel"
+            no_registered_kernels = KernelSpecManager(kernel_dirs=[])
+            super().__init__(kernel_spec_manager=no_registered_kernels, **settings)
 
     return OwnInterpreter
 
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #b673cbe2
+def _clear_progress(notebook: nbformat.NotebookNode) -> None:
+    """Remove what the cells wrote to standard error."""
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+
 
 def run_notebook(path: Path, parameters: dict[str, Any]) -> nbformat.NotebookNode:
-    """The notebook, executed with those parameters and cleared of its progress lines."""
+    """The notebook, executed with those parameters and cleared of its progress lines. No file is written."""
     try:
-        with tempfile.TemporaryDirectory() as sockets:
+        with tempfile.TemporaryDirectory() as socket_folder:
             notebook = papermill.execute_notebook(
                 path,
-                None,
-                parameters,
+                output_path=None,
+                parameters=parameters,
                 progress_bar=False,
                 extra_arguments=["--log-level=CRITICAL"],  # or the kernel logs its shutdown as an error
                 stderr_file=sys.stderr,
-                kernel_manager_class=_kernel_manager(sockets),
+                kernel_manager_class=_kernel_manager(socket_folder),
             )
     except papermill.PapermillExecutionError as error:
         if error.ename == InputError.__name__:
             raise InputError(error.evalue) from None
         raise
-    notebook.metadata.papermill["input_path"] = path.name
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
+    notebook.metadata.papermill["input_path"] = path.name  # a report should not say where it was made
+    _clear_progress(notebook)
     return notebook
 
-# %% ../../nbs/api/reporting/notebook_runner.ipynb #acf54742
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #3d80b352
 _CSS = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; overflow-wrap: break-word }
 body { max-width: 56rem; margin: 2rem auto; padding: 0 1rem } .anchor-link { display: none }
@@ -77,28 +91,38 @@ th, td { padding: .3rem 1.2rem .3rem 0; border-bottom: 1px solid #e5e5e5; text-a
 
 
 def _output_html(output: nbformat.NotebookNode) -> str:
+    """An output's picture or its HTML; nothing for plain text."""
     data = output.get("data", {})
     if "image/png" in data:
         alt = escape(output.metadata.get("alt", "Figure"))
-        return f'<img alt="{alt}" src="data:image/png;base64,{data["image/png"].strip()}">'
+        picture = data["image/png"].strip()
+        return f'<img alt="{alt}" src="data:image/png;base64,{picture}">'
     return data.get("text/html", "")
 
 
+def _cell_html(cell: nbformat.NotebookNode) -> str:
+    """A cell's prose or its outputs, but never its code."""
+    if cell.cell_type == "markdown":
+        return markdown2html_mistune(cell.source)
+    return "".join(_output_html(output) for output in cell.outputs)
+
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #d2b0616d
 def to_page(notebook: nbformat.NotebookNode, title: str) -> str:
-    """The notebook's prose and outputs as a self-contained page."""
-    parts = [
-        markdown2html_mistune(cell.source)
-        if cell.cell_type == "markdown"
-        else "".join(map(_output_html, cell.outputs))
-        for cell in notebook.cells
-    ]
-    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-    head += f'<link rel="icon" href="data:,"><title>{escape(title)}</title><style>{_CSS}</style>'
-    return f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(parts)}</body></html>'
+    """The notebook's prose and outputs, as the HTML of a self-contained page."""
+    head = (
+        '<meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        '<link rel="icon" href="data:,">'  # an empty icon, so that the browser fetches none
+        f"<title>{escape(title)}</title>"
+        f"<style>{_CSS}</style>"
+    )
+    body = "".join(_cell_html(cell) for cell in notebook.cells)
+    return f'<!doctype html><html lang="en"><head>{head}</head><body>{body}</body></html>'
 
 
 def write_report(notebook: nbformat.NotebookNode, folder: Path, title: str) -> None:
-    """Write the executed notebook and its page."""
+    """Write the executed notebook and its page into `folder`, as `report.ipynb` and `report.html`."""
     with staged(folder) as scratch:
         nbformat.write(notebook, scratch / "report.ipynb")
-        (scratch / "report.html").write_text(to_page(notebook, title), encoding="utf-8")
+        page = to_page(notebook, title)
+        (scratch / "report.html").write_text(page, encoding="utf-8")

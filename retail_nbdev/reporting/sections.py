@@ -3,19 +3,22 @@
 # %% auto #0
 __all__ = ['orders_section', 'scenario_section', 'totals_section', 'stockouts_section', 'reasons_section']
 
-# %% ../../nbs/api/reporting/sections.ipynb #c7c3534d
+# %% ../../nbs/api/reporting/sections.ipynb #717eee3f
 import numpy as np
 import pandas as pd
 from IPython.display import display
 
 from ..cleaning.censoring import uncensored
 from ..cleaning.zero_runs import long_zero_runs
+from ..core.forecast import Forecast
+from ..data.calendar import Array
+from ..data.panel import Panel
 from ..evaluation.backtest import Backtest
 from ..pipeline.holdout import tested_series
 from ..pipeline.job import Job
 from ..planning.decomposition import PARTS, column_effects, importance, split_forecast
 from ..planning.hierarchy import forecast_totals
-from ..planning.orders import orders_for
+from ..planning.orders import Policy, orders_for
 from ..planning.policy_backtest import replay_cycles
 from ..planning.scenarios import run_scenario
 from ..planning.stock_file import match_stock
@@ -23,29 +26,13 @@ from .decision_plots import plot_outcome, plot_reasons, plot_service
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
 from ..runtime.messages import count
 
-# %% ../../nbs/api/reporting/sections.ipynb #961f31f4
-def _show_replay(job: Job, result: Backtest, cover: int) -> None:
-    target, unit = job.decisions.policy.target, job.panel.calendar.unit
-    targets = sorted({0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995, target})
-    if (cycles := replay_cycles(job.panel.select(tested_series(job)), result, cover, targets)).empty:
-        return
-    method = (
-        f"Ordering for a service level of {target:.1%} was replayed on the sales that were held back, with stock for "
-        f"{count(cover, unit)}. Ours is the row of sample paths. The textbook rule is the mean plus z sigma root L."
-    )
-    rows = cycles.xs(target, level="target").reset_index()
-    display(paragraphs(method), table(rows, {"service": ".1%", "fill rate": ".1%"}))
-    figure = plot_service({"Lower and further right is better": cycles})
-    show(figure, "Service reached against stock held, for three policies")
+# %% ../../nbs/api/reporting/sections.ipynb #52445dd3
+_TABLE_ROWS = 10
+_MOST_NAMES = 5000  # in a folded list, to bound the size of the page
 
 
-def orders_section(job: Job, result: Backtest | None) -> None:
-    if job.decisions.stock is None:
-        return
-    panel = job.panel
-    policy = job.decisions.policy
-    stock = match_stock(job.decisions.stock, job.panel.keys)[0]
-    orders = orders_for(job.forecast, stock, policy, job.model.seed)
+def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, policy: Policy) -> None:
+    """Show the total to order, the largest orders, and the series that the stock file lacks."""
     rows = pd.DataFrame(
         {
             "Series": panel.labels,
@@ -55,139 +42,197 @@ def orders_section(job: Job, result: Backtest | None) -> None:
             "Order": orders.order,
         }
     )
+    total = amount(orders.order.sum())
+    ordered = count((orders.order > 0).sum(), "series")
     aim = "of demand is served from stock" if policy.fill_rate else "of order cycles have no stock-out"
     summary = (
-        f"Order {amount(orders.order.sum())} in all, for {count((orders.order > 0).sum(), 'series')}, so "
-        f"that {policy.target:.1%} {aim}. These are the largest; orders.csv has them all."
+        f"Order {total} in all, for {ordered}, so that {policy.target:.1%} {aim}. "
+        "These are the largest; orders.csv has them all."
     )
-    display(heading("What to order"), paragraphs(summary), table(rows.nlargest(10, "Order")))
-    if len(missing := rows.Series[orders.order.isna()]):
-        display(
-            folded(
-                f"Not in the stock file, so with no order: {count(len(missing), 'series')}",
-                bullets(missing[:5000]),
-                len(missing) <= 10,
-            )
-        )
-    if result is not None:
-        _show_replay(job, result, int(np.median(policy.lead_times(stock))) + policy.review)
+    largest = rows.nlargest(_TABLE_ROWS, "Order")
+    display(heading("What to order"), paragraphs(summary), table(largest))
 
-# %% ../../nbs/api/reporting/sections.ipynb #e2d19e78
-def scenario_section(job: Job) -> None:
-    if (scenario := job.decisions.scenario) is None:
+    missing = rows.Series[orders.order.isna()]
+    if not missing.empty:
+        label = f"Not in the stock file, so with no order: {count(len(missing), 'series')}"
+        names = bullets(missing.head(_MOST_NAMES))
+        display(folded(label, names, is_open=len(missing) <= _TABLE_ROWS))
+
+# %% ../../nbs/api/reporting/sections.ipynb #724f5dbb
+_CURVE_TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995)  # service levels that trace each policy's curve
+
+
+def _show_replay(job: Job, result: Backtest, cover: int) -> None:
+    """Show the service and the stock of each policy, with stock for `cover` periods."""
+    target = job.decisions.policy.target
+    targets = sorted({*_CURVE_TARGETS, target})
+    tested = job.panel.select(tested_series(job))
+    cycles = replay_cycles(tested, result, cover, targets)
+    if cycles.empty:
         return
-    panel, paths = job.panel, int(np.clip(2e7 // job.forecast.mean.size, 30, 400))
-    outcome = run_scenario(job.model, panel, scenario, paths, job.model.seed)
-    change = outcome.paths.sum(axis=(1, 2), dtype=float) - outcome.base.sum(axis=(1, 2), dtype=float)
+    periods = count(cover, job.panel.calendar.unit)
+    method = (
+        f"Ordering for a service level of {target:.1%} was replayed on the sales that were held back, with stock for "
+        f"{periods}. Ours is the row of sample paths. The textbook rule is the mean plus z sigma root L."
+    )
+    at_target = cycles.xs(target, level="target").reset_index()
+    display(paragraphs(method), table(at_target, formats={"service": ".1%", "fill rate": ".1%"}))
+    figure = plot_service({"Lower and further right is better": cycles})
+    show(figure, alt="Service reached against stock held, for three policies")
+
+# %% ../../nbs/api/reporting/sections.ipynb #101cf665
+def orders_section(job: Job, result: Backtest | None) -> None:
+    """Show what to order, if there is a stock file, and how the policy did in the model's backtest `result`."""
+    if job.decisions.stock is None:
+        return
+    policy = job.decisions.policy
+    stock, _ = match_stock(job.decisions.stock, job.panel.keys)
+    orders = orders_for(job.forecast, stock, policy, seed=job.model.seed)
+    _show_orders(job.panel, stock, orders, policy)
+    if result is not None:
+        lead_time = int(np.median(policy.lead_times(stock)))
+        _show_replay(job, result, cover=lead_time + policy.review)
+
+# %% ../../nbs/api/reporting/sections.ipynb #b3963c5b
+# A judgement: more sample paths steady the bands, but a large forecast has memory for only a few.
+_SCENARIO_VALUES = 2e7  # paths by series by steps
+_FEWEST_PATHS = 30
+_MOST_PATHS = 400
+
+
+def scenario_section(job: Job) -> None:
+    """Show how the scenario, if there is one, changes the total."""
+    scenario = job.decisions.scenario
+    if scenario is None:
+        return
+    panel = job.panel
+    affordable_paths = _SCENARIO_VALUES // job.forecast.mean.size
+    n_paths = int(np.clip(affordable_paths, _FEWEST_PATHS, _MOST_PATHS))
+    outcome = run_scenario(job.model, panel, scenario, paths=n_paths, seed=job.model.seed)
+
+    base_total = outcome.base.sum(axis=(1, 2), dtype=float)  # one for each path
+    scenario_total = outcome.paths.sum(axis=(1, 2), dtype=float)
+    change = scenario_total - base_total
+    low, high = np.quantile(change, [0.1, 0.9])
     summary = (
         f"The total changes by {amount(change.mean())} ({outcome.lift():+.1%}), and 8 times in 10 by "
-        f"{span(*np.quantile(change, [0.1, 0.9]))}. scenario.csv has every series."
+        f"{span(low, high)}. scenario.csv has every series."
     )
     caveat = (
         "This is an association in the history, not an experiment. The band comes from the same draws of "
         "demand with and without the change, and leaves out doubt about the effect itself."
     )
     display(heading(f"What if: {scenario.name}"), paragraphs(summary, caveat, *outcome.warnings))
-    show(
-        plot_outcome(outcome, f"{panel.target_name} a {panel.calendar.unit}"),
-        "The total with and without the scenario, and the change",
-    )
+    figure = plot_outcome(outcome, unit=f"{panel.target_name} a {panel.calendar.unit}")
+    show(figure, alt="The total with and without the scenario, and the change")
+
+# %% ../../nbs/api/reporting/sections.ipynb #60587f84
+_GROUPS_SHOWN = 8  # at each level of the hierarchy
 
 
 def totals_section(job: Job) -> None:
-    if job.decisions.totals is not None:
-        totals = forecast_totals(job.panel, job.forecast.first_steps(1), job.decisions.totals, job.model.seed)
-        rows = totals[["by", "group", "mean", "q0.1", "q0.9"]].set_axis(
-            ["By", "Group", "Expected", "Low", "High"], axis=1
-        )
-        text = (
-            f"The largest groups in the first {job.panel.calendar.unit}, with the range that should hold "
-            "8 times in 10. Their means add up to the whole. totals.csv has every group and date."
-        )
-        display(
-            heading("Totals"),
-            paragraphs(text),
-            table(
-                rows.sort_values("Expected", ascending=False)
-                .groupby("By")
-                .head(8)
-                .sort_values("By", kind="stable")
-            ),
-        )
-
-# %% ../../nbs/api/reporting/sections.ipynb #c5dcbcbe
-def stockouts_section(job: Job) -> None:
-    panel, recent = job.panel, slice(-job.panel.calendar.year, None)
-    if panel.stockouts is not None:
-        lost = (uncensored(panel).demand - panel.demand)[:, recent].sum(axis=1)
-        sold = panel.demand[:, recent].sum(axis=1)
-        rows = pd.DataFrame(
-            {
-                "Series": panel.labels,
-                "Periods out of stock": panel.stockouts[:, recent].sum(axis=1),
-                "Sold": sold,
-                "Lost": lost,
-            }
-        )
-        text = (
-            f"Stock-outs lost an estimated {amount(lost.sum())} in the last year of the history, or "
-            f"{lost.sum() / max((lost + sold).sum(), 1e-30):.1%} of demand. "
-        )
-        text += (
-            "The forecast is of demand, with those put back. The test above scores only periods in "
-            "stock, which are quieter than most, so it makes the forecast look too high."
-        )
-        display(heading("Lost sales"), paragraphs(text), table(rows.nlargest(10, "Lost")))
+    """Show the first period's totals for the largest groups, if totals were asked for."""
+    if job.decisions.totals is None:
         return
-    silent = long_zero_runs(panel)[:, recent]
-    if (runs := (silent[:, :-1] & ~silent[:, 1:]).sum(axis=1)).any():
-        text = (
-            f"In the last year, {count((runs > 0).sum(), 'series')} stopped selling for longer than "
-            "chance explains, and then came back. If they were out of stock, their forecasts are too "
-            "low. A column for --stockout corrects that."
-        )
-        display(
-            heading("Possible stock-outs"),
-            paragraphs(text),
-            table(
-                pd.DataFrame({"Series": panel.labels, "Runs of zeros": runs})[runs > 0].nlargest(
-                    10, "Runs of zeros"
-                )
-            ),
-        )
+    first_period = job.forecast.first_steps(1)
+    totals = forecast_totals(job.panel, first_period, job.decisions.totals, seed=job.model.seed)
+    names = {"by": "By", "group": "Group", "mean": "Expected", "q0.1": "Low", "q0.9": "High"}
+    rows = totals[list(names)].rename(columns=names)
+    ranked = rows.sort_values("Expected", ascending=False)
+    largest = ranked.groupby("By").head(_GROUPS_SHOWN)
+    by_level = largest.sort_values("By", kind="stable")
+    text = (
+        f"The largest groups in the first {job.panel.calendar.unit}, with the range that should hold "
+        "8 times in 10. Their means add up to the whole. totals.csv has every group and date."
+    )
+    display(heading("Totals"), paragraphs(text), table(by_level))
 
-# %% ../../nbs/api/reporting/sections.ipynb #f7f0b1a2
+# %% ../../nbs/api/reporting/sections.ipynb #5ed4b404
+def _show_lost_sales(panel: Panel, stockouts: Array) -> None:
+    """Show what stock-outs lost in the last year, in all and for the series that lost most."""
+    year = panel.calendar.year
+    shortfall = uncensored(panel).demand - panel.demand
+    lost = shortfall[:, -year:].sum(axis=1)
+    sold = panel.demand[:, -year:].sum(axis=1)
+    periods_out = stockouts[:, -year:].sum(axis=1)
+    rows = pd.DataFrame(
+        {"Series": panel.labels, "Periods out of stock": periods_out, "Sold": sold, "Lost": lost}
+    )
+
+    total_lost = lost.sum()
+    total_demand = (lost + sold).sum()
+    lost_share = total_lost / max(total_demand, 1e-30)
+    text = (
+        f"Stock-outs lost an estimated {amount(total_lost)} in the last year of the history, or "
+        f"{lost_share:.1%} of demand. "
+        "The forecast is of demand, with those put back. The test above scores only periods in "
+        "stock, which are quieter than most, so it makes the forecast look too high."
+    )
+    largest = rows.nlargest(_TABLE_ROWS, "Lost")
+    display(heading("Lost sales"), paragraphs(text), table(largest))
+
+# %% ../../nbs/api/reporting/sections.ipynb #945bda2b
+def _show_possible_stockouts(panel: Panel) -> None:
+    """Show the series that stopped selling in the last year and came back, if there are any."""
+    in_run = long_zero_runs(panel)[:, -panel.calendar.year :]
+    run_ends = in_run[:, :-1] & ~in_run[:, 1:]
+    n_runs = run_ends.sum(axis=1)
+    came_back = n_runs > 0
+    if not came_back.any():
+        return
+    text = (
+        f"In the last year, {count(came_back.sum(), 'series')} stopped selling for longer than "
+        "chance explains, and then came back. If they were out of stock, their forecasts are too "
+        "low. A column for --stockout corrects that."
+    )
+    rows = pd.DataFrame({"Series": panel.labels, "Runs of zeros": n_runs})
+    most_runs = rows[came_back].nlargest(_TABLE_ROWS, "Runs of zeros")
+    display(heading("Possible stock-outs"), paragraphs(text), table(most_runs))
+
+
+def stockouts_section(job: Job) -> None:
+    """Show the lost sales if stock-outs are recorded, and otherwise the runs of zeros that look like them."""
+    panel = job.panel
+    if panel.stockouts is None:
+        _show_possible_stockouts(panel)
+    else:
+        _show_lost_sales(panel, panel.stockouts)
+
+# %% ../../nbs/api/reporting/sections.ipynb #2c522762
+_TOP_SELLERS = 6
+
+
+def _parts_of_top_sellers(panel: Panel, forecast: Forecast, why: pd.DataFrame) -> pd.DataFrame:
+    """Each top seller's forecast and its parts, summed over the horizon. A part that is all zero is left out."""
+    horizon = len(forecast.dates)
+    series_of_row = np.arange(len(why)) // horizon
+    sums = why[["mean", *PARTS]].groupby(series_of_row).sum()
+
+    expected = forecast.mean.sum(axis=1)
+    top = np.argsort(-expected, kind="stable")[:_TOP_SELLERS]
+    rows = sums.iloc[top].rename(columns={"mean": "forecast"})
+    nonzero = rows.loc[:, rows.any()]
+    return nonzero.set_axis(panel.labels[top]).rename_axis("Series").reset_index()
+
+# %% ../../nbs/api/reporting/sections.ipynb #55c8e06a
 def reasons_section(job: Job) -> None:
+    """Show the forecast split into its parts, and how much of it each known-ahead covariate moves."""
     if job.model.fits_each_series and not job.decisions.why:
         return
-    panel, forecast, effects = job.panel, job.forecast, column_effects(job.model, job.panel, job.forecast)
+    panel = job.panel
+    forecast = job.forecast
+    effects = column_effects(job.model, panel, forecast)
     why = split_forecast(panel, forecast, effects)
-    top = np.argsort(-forecast.mean.sum(axis=1), kind="stable")[:6]
-    by_series = (
-        why[["mean", *PARTS]]
-        .groupby(np.arange(len(why)) // len(forecast.dates))
-        .sum()
-        .iloc[top]
-        .rename(columns={"mean": "forecast"})
-    )
     text = (
         "The forecast is a level, plus what the season, holidays and the plan add or take away. The "
         "table sums the top sellers over the horizon. With --why, why.csv has every series and date."
     )
     display(heading("Why"), paragraphs(text))
-    show(
-        plot_reasons(why, "All series", f"{panel.target_name} a {panel.calendar.unit}"),
-        "The total forecast, split into its parts",
-    )
-    display(
-        table(
-            by_series.loc[:, by_series.any()].set_axis(panel.labels[top]).rename_axis("Series").reset_index()
-        )
-    )
+    figure = plot_reasons(why, title="All series", unit=f"{panel.target_name} a {panel.calendar.unit}")
+    show(figure, alt="The total forecast, split into its parts")
+    display(table(_parts_of_top_sellers(panel, forecast, why)))
     if effects:
-        shares = ", ".join(f'"{name}" {share:.1%}' for name, share in importance(effects, forecast).items())
-        display(
-            paragraphs(
-                f"Against its usual value, each planned column moves this share of the forecast: {shares}."
-            )
-        )
+        shares = importance(effects, forecast)
+        listed = ", ".join(f'"{name}" {share:.1%}' for name, share in shares.items())
+        moved = f"Against its usual value, each planned column moves this share of the forecast: {listed}."
+        display(paragraphs(moved))

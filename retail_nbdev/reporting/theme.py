@@ -2,9 +2,9 @@
 
 # %% auto #0
 __all__ = ['BLUE', 'ORANGE', 'GREEN', 'RED', 'PURPLE', 'BROWN', 'PINK', 'GREY', 'YELLOW', 'SKY', 'INK', 'model_colour',
-           'short_number', 'date_axis', 'drawing']
+           'short_number', 'date_axis', 'legend_below', 'drawing']
 
-# %% ../../nbs/api/reporting/theme.ipynb #5357ce24
+# %% ../../nbs/api/reporting/theme.ipynb #70403176
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,20 +12,24 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 import seaborn as sns
+from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
+# %% ../../nbs/api/reporting/theme.ipynb #a92cf599
 BLUE, ORANGE, GREEN, RED, PURPLE, BROWN, PINK, GREY, YELLOW, SKY = sns.color_palette("colorblind").as_hex()
 INK = "#333333"
+_LIGHT_GREY = "#c4c4c4"
+_DARK_GREY = "#666666"
 _MODEL_COLOURS = {
     "auto": BLUE,
     "boosted": GREEN,
     "mixer": RED,
     "smoothing": YELLOW,
     "seasonal_naive": GREY,
-    "naive": "#c4c4c4",
-    "moving_average": "#666666",
+    "naive": _LIGHT_GREY,
+    "moving_average": _DARK_GREY,
     "croston": BROWN,
     "gensale": ORANGE,
     "sarima": SKY,
@@ -39,31 +43,51 @@ _MODEL_COLOURS = {
     "barnn": PURPLE,
     "two_tier": PINK,
     "copy": GREY,
-    "all": "#c4c4c4",
-    "textbook": "#666666",
+    "all": _LIGHT_GREY,
+    "textbook": _DARK_GREY,
 }
+
+# %% ../../nbs/api/reporting/theme.ipynb #ca6ddfbd
+_SPARE_COLOURS = (ORANGE, RED, PURPLE, PINK, SKY)
 
 
 def model_colour(name: str) -> str:
-    """The colour of a model, or of a variant whose label starts with its name."""
+    """The hex colour of a model, or of a variant whose label starts with its name."""
     model = name.split()[0].rstrip(",")
-    return _MODEL_COLOURS.get(model) or (ORANGE, RED, PURPLE, PINK, SKY)[zlib.crc32(name.encode()) % 5]
+    if model in _MODEL_COLOURS:
+        return _MODEL_COLOURS[model]
+    checksum = zlib.crc32(name.encode())
+    return _SPARE_COLOURS[checksum % len(_SPARE_COLOURS)]
 
-# %% ../../nbs/api/reporting/theme.ipynb #5625d335
+# %% ../../nbs/api/reporting/theme.ipynb #2417139f
 def short_number(value: float, _: object = None) -> str:
-    """A number in about three digits, such as 1.25M."""
-    for size, suffix in ((1e9, "B"), (1e6, "M"), (1e4, "k")):
-        if abs(value) >= size:
-            return f"{value / (1e3 if suffix == 'k' else size):.4g}{suffix}"
+    """A number in about three digits, such as 1.25M. The unused argument lets it format an axis's ticks."""
+    size = abs(value)
+    if size >= 1e9:
+        return f"{value / 1e9:.4g}B"
+    if size >= 1e6:
+        return f"{value / 1e6:.4g}M"
+    if size >= 1e4:
+        return f"{value / 1e3:.4g}k"
     return f"{value:,.4g}"
 
 
 def date_axis(axis: Axis) -> None:
+    """Give an axis of dates a few ticks with short labels."""
     locator = AutoDateLocator(minticks=3, maxticks=8)
     axis.set_major_locator(locator)
     axis.set_major_formatter(ConciseDateFormatter(locator, show_offset=False))
 
-# %% ../../nbs/api/reporting/theme.ipynb #0c08cf36
+
+def legend_below(figure: Figure, columns: int, source: Axes | None = None) -> None:
+    """Put one legend under the figure, with the labels of all its axes, or only those of `source`."""
+    if source is None:
+        figure.legend(loc="outside lower center", ncols=columns)
+    else:
+        handles, labels = source.get_legend_handles_labels()
+        figure.legend(handles, labels, loc="outside lower center", ncols=columns)
+
+# %% ../../nbs/api/reporting/theme.ipynb #70ad1166
 _STYLE = {
     "axes.prop_cycle": plt.cycler(color=sns.color_palette("colorblind")),
     "axes.spines.right": False,
@@ -76,21 +100,29 @@ _STYLE = {
 }
 
 
+def _label_log_axes(figure: Figure) -> None:
+    """Label each log scale with plain numbers, since its default labels are written as mathematics."""
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            if axis.get_scale() == "log":
+                axis.set_major_formatter(short_number)
+                axis.set_minor_formatter("")
+
+# %% ../../nbs/api/reporting/theme.ipynb #2970038f
 @contextmanager
 def drawing(
     rows: int = 1, columns: int = 1, size: tuple[float, float] = (8, 3), **more: Any
 ) -> Iterator[tuple[Figure, Any]]:
-    """A figure and its flat array of axes, in the theme. A notebook shows the figure when it is returned."""
+    """A figure and its flat array of axes, in the theme. A notebook shows the figure when it is returned.
+
+    `size` is the width and the height in inches. `more` goes to `plt.subplots`.
+    """
     style = {**sns.axes_style("whitegrid"), **sns.plotting_context("paper", font_scale=1.05), **_STYLE}
     with plt.rc_context(style):
         figure, axes = plt.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **more)
         try:
             yield figure, axes.ravel()
-            for axis in (
-                axis for each in figure.axes for axis in (each.xaxis, each.yaxis) if axis.get_scale() == "log"
-            ):
-                axis.set_major_formatter(short_number)  # the default labels are written as mathematics
-                axis.set_minor_formatter("")
+            _label_log_axes(figure)
             figure.draw_without_rendering()  # ticks are made now, while the theme holds
         finally:
             plt.close(figure)
