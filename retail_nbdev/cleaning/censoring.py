@@ -11,54 +11,148 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.panel import Panel
 
-# %% ../../nbs/api/cleaning/censoring.ipynb #e9e3d6d3
-def _share(sales: Array, expected: Array, prior: Array | float) -> Array:
+# %% ../../nbs/api/cleaning/censoring.ipynb #5204eceb
+# These are judgements. A larger prior or window gives a steadier factor, which follows the sales less closely.
+_WEEKDAY_PRIOR = 2
+_DATE_PRIOR = 6
+_LEVEL_PRIOR = 0.05  # set against a mean over the window, not a sum
+_LEVEL_WINDOW = {"D": 43, "W": 15, "M": 13}  # periods, centred
+
+
+def _shrunk_ratio(sales: Array, expected: Array, prior: float) -> Array:
+    """Sales over expected sales, drawn towards one."""
     return (sales + prior + 1e-20) / (expected + prior + 1e-20)
 
 
-def _expected(panel: Panel, demand: Array, columns: list[Array]) -> Array:
+def _weekday_factor(demand: Array, mean: Array, weekday: int) -> Array:
+    """A factor for each series on that weekday, as a column."""
+    sold = demand[:, weekday::7].sum(axis=1)
+    expected = mean[:, weekday::7].sum(axis=1)
+    return _shrunk_ratio(sold, expected, _WEEKDAY_PRIOR)[:, None]
+
+
+def _date_factor(demand: Array, mean: Array, weight: Array) -> Array:
+    """A factor for each period, which all series share."""
+    sold = (demand * weight).sum(axis=0)
+    expected = (mean * weight).sum(axis=0)
+    return _shrunk_ratio(sold, expected, _DATE_PRIOR)
+
+
+def _level_factor(demand: Array, mean: Array, window: int) -> Array:
+    """A factor for each series and period, from the periods around it."""
     from scipy.ndimage import uniform_filter1d
 
-    seen, window = panel.observed, {"D": 43, "W": 15, "M": 13}[panel.calendar.freq]
-    size = demand.sum(axis=1, keepdims=True) / np.maximum(seen.sum(axis=1, keepdims=True), 1) + 1e-20
-    demand = demand / size
-    mean = seen.astype(np.float32)
-    weight = np.sqrt(size / size.mean())
-    for _ in range(2):
-        for x in columns:
-            push = ((demand - mean) * x).sum(axis=1, keepdims=True)
-            information = (mean * x**2).sum(axis=1, keepdims=True)
-            shared = push.sum() / (information.sum() + 1)
-            mean = mean * np.exp(
-                ((shared + (push - shared * information) / (information + 30)) * x).clip(-1, 1)
-            )
-        for day in range(7 * (panel.calendar.freq == "D")):
-            mean[:, day::7] *= _share(demand[:, day::7].sum(axis=1), mean[:, day::7].sum(axis=1), 2)[:, None]
-        mean *= _share((demand * weight).sum(axis=0), (mean * weight).sum(axis=0), 6)
-        sold, expected = (uniform_filter1d(v, window, mode="constant").clip(min=0) for v in (demand, mean))
-        mean *= _share(sold, expected, 0.05)
+    sold = uniform_filter1d(demand, window, mode="constant").clip(min=0)
+    expected = uniform_filter1d(mean, window, mode="constant").clip(min=0)
+    return _shrunk_ratio(sold, expected, _LEVEL_PRIOR)
+
+# %% ../../nbs/api/cleaning/censoring.ipynb #defaac46
+# Both are judgements, which give up some response for safety on short histories.
+_SLOPE_PRIOR = 30  # with this much information, a series goes half way from the shared slope to its own
+_LARGEST_LOG_STEP = 1  # one step changes a mean by at most a factor of e
+
+
+def _standardised(values: Array, observed: Array) -> Array:
+    """A covariate centred and scaled within each series; zero where it is unknown or nothing was observed."""
+    n_known = np.maximum((observed & ~np.isnan(values)).sum(axis=1, keepdims=True), 1)
+    centre = np.nansum(values * observed, axis=1, keepdims=True) / n_known
+    centred = np.nan_to_num(values - centre) * observed
+    rounding_noise = 1e-4 * np.abs(centred).max()  # must not be scaled up where the covariate is constant
+    return centred / (centred.std(axis=1, keepdims=True) + rounding_noise + 1e-20)
+
+
+def _covariate_factor(demand: Array, mean: Array, covariate: Array) -> Array:
+    """A factor for each series and period, from one standardised covariate."""
+    score = ((demand - mean) * covariate).sum(axis=1, keepdims=True)
+    information = (mean * covariate**2).sum(axis=1, keepdims=True)
+    shared_slope = score.sum() / (information.sum() + 1)
+    slope = shared_slope + (score - shared_slope * information) / (information + _SLOPE_PRIOR)
+    return np.exp((slope * covariate).clip(-_LARGEST_LOG_STEP, _LARGEST_LOG_STEP))
+
+# %% ../../nbs/api/cleaning/censoring.ipynb #8f711e1b
+_SWEEPS = 2  # a judgement: each further sweep costs as much time and changes less
+
+
+def _row_means(values: Array, counted: Array) -> Array:
+    """Each series' sum of `values` over its number of `counted` periods, as a column."""
+    return values.sum(axis=1, keepdims=True) / np.maximum(counted.sum(axis=1, keepdims=True), 1)
+
+
+def _expected_demand(panel: Panel, demand: Array, covariates: list[Array]) -> Array:
+    """The mean of each series and period, fitted to the completed `demand`."""
+    size = _row_means(demand, panel.observed) + 1e-20
+    relative = demand / size
+    weight = np.sqrt(size / size.mean())  # larger series say more about a date
+    mean = panel.observed.astype(np.float32)
+    for _ in range(_SWEEPS):
+        for covariate in covariates:
+            mean = mean * _covariate_factor(relative, mean, covariate)
+        if panel.calendar.freq == "D":
+            for weekday in range(7):
+                mean[:, weekday::7] *= _weekday_factor(relative, mean, weekday)
+        mean *= _date_factor(relative, mean, weight)
+        mean *= _level_factor(relative, mean, _LEVEL_WINDOW[panel.calendar.freq])
     return mean * size
 
-# %% ../../nbs/api/cleaning/censoring.ipynb #96a46e74
-def _draws(panel: Panel, demand: Array, mean: Array, marked: Array, chance: Array) -> Array:
+# %% ../../nbs/api/cleaning/censoring.ipynb #f0f8fc31
+# These are judgements.
+_RESIDUAL_INFLATION = 1.08  # errors around a fitted mean understate the variance
+_OVERDISPERSION_RANGE = (1e-3, 5)  # keeps the gamma from being a spike, or nearly all tail
+_LEAST_COUNT_MEAN = 0.2  # in the shape, a smaller mean counts as this, which limits the skew
+
+
+def _gamma_shapes(panel: Panel, demand: Array, mean: Array, censored: Array) -> Array:
+    """The shape of the gamma distribution in each censored cell."""
+    excess = _RESIDUAL_INFLATION * (demand - mean) ** 2 - panel.is_count[:, None] * mean
+    overdispersion = excess.sum(axis=1, dtype=float) / ((mean**2).sum(axis=1, dtype=float) + 1e-30)
+    series = np.nonzero(censored)[0]
+    mu = np.maximum(mean[censored].astype(float), _LEAST_COUNT_MEAN)
+    count_noise = np.where(panel.is_count[series], 1 / mu, 0)
+    return 1 / (overdispersion.clip(*_OVERDISPERSION_RANGE)[series] + count_noise)
+
+# %% ../../nbs/api/cleaning/censoring.ipynb #c35f43e5
+_LEAST_TAIL = 1e-12  # a floor that is less likely than this is too far out to invert, and stays as it is
+_LEAST_UNIFORM = 0.002  # a judgement: leaving out the top of the tail costs little, and prevents freak draws
+
+
+def _draw_above_sales(panel: Panel, demand: Array, mean: Array, censored: Array, uniform: Array) -> Array:
+    """A draw of demand for each censored cell, at least as large as its sale."""
     from scipy.special import gammaincc, gammainccinv
 
-    is_count, series = panel.is_count[:, None], np.nonzero(marked)[0]
-    excess = (1.08 * (demand - mean) ** 2 - is_count * mean).sum(axis=1, dtype=float) / (
-        (mean**2).sum(axis=1, dtype=float) + 1e-30
-    )
-    mu, is_count = mean[marked].astype(float) + 1e-20, panel.is_count[series]
-    shape = 1 / (excess.clip(1e-3, 5)[series] + is_count / np.maximum(mu, 0.2))
-    floor = (panel.demand[marked] - 0.5 * is_count).clip(min=0)
-    above = gammaincc(shape, floor * shape / mu)
-    drawn = np.where(above > 1e-12, gammainccinv(shape, chance * np.maximum(above, 1e-12)) * mu / shape, 0)
-    return np.maximum(np.where(is_count, drawn.round(), drawn), panel.demand[marked])
+    shape = _gamma_shapes(panel, demand, mean, censored)
+    mu = mean[censored].astype(float) + 1e-20
+    sold = panel.demand[censored]
+    is_count = panel.is_count[np.nonzero(censored)[0]]
+    floor = (sold - np.where(is_count, 0.5, 0)).clip(min=0)
+
+    tail = gammaincc(shape, floor * shape / mu)
+    drawn = gammainccinv(shape, uniform * np.maximum(tail, _LEAST_TAIL)) * mu / shape
+    drawn = np.where(tail > _LEAST_TAIL, drawn, 0)
+    drawn = np.where(is_count, drawn.round(), drawn)
+    return np.maximum(drawn, sold)
+
+# %% ../../nbs/api/cleaning/censoring.ipynb #de14ae35
+_EM_ROUNDS = 12  # a judgement: more rounds recover more of a long stock-out, and take longer
 
 
-def _standardised(values: Array, seen: Array) -> Array:
-    number = np.maximum((seen & ~np.isnan(values)).sum(axis=1, keepdims=True), 1)
-    values = np.nan_to_num(values - np.nansum(values * seen, axis=1, keepdims=True) / number) * seen
-    return values / (values.std(axis=1, keepdims=True) + 1e-4 * np.abs(values).max() + 1e-20)
+def _completed_demand(panel: Panel, censored: Array, in_stock: Array) -> Array:
+    """Series by time: the demand, with a draw in each censored cell."""
+    covariates = [
+        _standardised(column.filled(panel.n_periods).dense(), panel.observed)
+        for column in panel.known.values()
+        if column.labels is None
+    ]
+    usual = _row_means(panel.demand * in_stock, in_stock)
+    demand = np.where(censored, np.maximum(panel.demand, usual), panel.demand).astype(np.float32)
+    if not censored.any():
+        return demand
+    rng = np.random.default_rng(0)
+    for _ in range(_EM_ROUNDS):
+        uniform = rng.uniform(_LEAST_UNIFORM, 1, censored.sum())
+        mean = _expected_demand(panel, demand, covariates)
+        demand[censored] = _draw_above_sales(panel, demand, mean, censored, uniform)
+        del mean  # as large as the panel, so it is freed before the next one is made
+    return demand
 
 
 def uncensored(panel: Panel) -> Panel:
@@ -66,19 +160,6 @@ def uncensored(panel: Panel) -> Panel:
     if panel.stockouts is None:
         return panel
     in_stock = panel.observed & ~panel.stockouts
-    marked = panel.observed & panel.stockouts & in_stock.any(axis=1, keepdims=True)
-    columns = [
-        _standardised(c.filled(panel.n_periods).dense(), panel.observed)
-        for c in panel.known.values()
-        if c.labels is None
-    ]
-    usual = (panel.demand * in_stock).sum(axis=1, keepdims=True) / np.maximum(
-        in_stock.sum(axis=1, keepdims=True), 1
-    )
-    demand = np.where(marked, np.maximum(panel.demand, usual), panel.demand).astype(np.float32)
-    rng = np.random.default_rng(0)
-    for _ in range(12 * bool(marked.any())):
-        demand[marked] = _draws(
-            panel, demand, _expected(panel, demand, columns), marked, rng.uniform(0.002, 1, marked.sum())
-        )
-    return replace(panel, sales=np.where(marked, demand, panel.sales), stockouts=None)
+    censored = panel.observed & panel.stockouts & in_stock.any(axis=1, keepdims=True)
+    demand = _completed_demand(panel, censored, in_stock)
+    return replace(panel, sales=np.where(censored, demand, panel.sales), stockouts=None)

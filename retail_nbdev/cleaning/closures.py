@@ -12,56 +12,81 @@ from ..data.calendar import Array
 from ..data.holidays import holiday_periods
 from ..data.panel import Panel
 
-# %% ../../nbs/api/cleaning/closures.ipynb #df1c89b5
-_BY_CHANCE = np.log(1e-5)
+# %% ../../nbs/api/cleaning/closures.ipynb #c0b2a0f4
+# Both are judgements. They lean towards "open", since a false closure forecasts an exact zero.
+_CLOSURE_LOG_CHANCE = np.log(1e-5)
+_SALE_DISCOUNT = 0.98  # even a series that has sold in every period may miss one
 
 
-def _log_chance_of_none(sold: Array, seen: Array) -> Array:
+def _log_chance_of_no_sale(sold: Array, observed: Array) -> Array:
     """For each series, the log of the chance that a period has no sale."""
-    return np.log1p(-0.98 * sold.sum(axis=1) / np.maximum(seen.sum(axis=1), 1))
+    chance_of_sale = _SALE_DISCOUNT * sold.sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
+    return np.log1p(-chance_of_sale)
+
+# %% ../../nbs/api/cleaning/closures.ipynb #8c83d898
+_LAST_YEAR = 52 * 7  # days
 
 
 def _shut_weekdays(panel: Panel, horizon: int) -> Array:
-    sold, seen = panel.sales[:, -364:] > 0, panel.observed[:, -364:]
-    weekday = np.arange(-sold.shape[1], 0) % 7  # counted from the first day of the forecast
+    """Series by steps: the weekdays on which a series never sells, and not by chance."""
+    sold = panel.sales[:, -_LAST_YEAR:] > 0
+    observed = panel.observed[:, -_LAST_YEAR:]
+    weekdays = np.arange(-sold.shape[1], 0) % 7  # counted from the first day of the forecast
     shut = np.zeros((panel.n_series, 7), bool)
-    for day in np.unique(weekday):
-        on = weekday == day
-        log_chance = seen[:, on].sum(axis=1) * _log_chance_of_none(sold[:, ~on], seen[:, ~on])
-        shut[:, day] = ~sold[:, on].any(axis=1) & (log_chance < _BY_CHANCE)
+    for weekday in np.unique(weekdays):
+        is_weekday = weekdays == weekday
+        never_sold = ~sold[:, is_weekday].any(axis=1)
+        n_days = observed[:, is_weekday].sum(axis=1)
+        log_chance = n_days * _log_chance_of_no_sale(sold[:, ~is_weekday], observed[:, ~is_weekday])
+        shut[:, weekday] = never_sold & (log_chance < _CLOSURE_LOG_CHANCE)
     return shut[:, np.arange(horizon) % 7]
 
-# %% ../../nbs/api/cleaning/closures.ipynb #2d717df1
+# %% ../../nbs/api/cleaning/closures.ipynb #65722f8d
+def _empty_dates_of_year(panel: Panel, length: int) -> Iterator[Array]:
+    """A mask over time for each date of the year on which, twice or more, nothing at all was sold."""
+    dates = panel.calendar.dates(length)
+    month_and_day = (dates.month * 100 + dates.day).to_numpy()
+    is_empty = ~(panel.sales > 0).any(axis=0) & panel.observed.any(axis=0)
+    empty_dates, times = np.unique(month_and_day[: panel.n_periods][is_empty], return_counts=True)
+    for date in empty_dates[times > 1]:
+        yield month_and_day == date
+
+
 def _occasions(panel: Panel, length: int) -> Iterator[Array]:
-    """Masks over the history and the horizon, for all series alike or for each."""
+    """Masks over the history and the horizon, with one row for all series or a row for each."""
     for column in panel.known.values():
         if column.usual is not None and column.labels is None:
             filled = column.filled(length)
-            yield (filled.values == 1 - column.usual)[filled.rows]
+            is_unusual = filled.values == 1 - column.usual
+            yield is_unusual[filled.rows]
     if panel.calendar.freq == "D":
         for periods in holiday_periods(panel.calendar, length).values():
             yield np.isin(np.arange(length), periods)[None]
-        dates = panel.calendar.dates(length)
-        day = (dates.month * 100 + dates.day).to_numpy()
-        empty = day[: panel.n_periods][~(panel.sales > 0).any(axis=0) & panel.observed.any(axis=0)]
-        days, times = np.unique(empty, return_counts=True)
-        yield from ((day == twice)[None] for twice in days[times > 1])
+        for is_date in _empty_dates_of_year(panel, length):
+            yield is_date[None]
+
+# %% ../../nbs/api/cleaning/closures.ipynb #04ad611a
+_STRAY_SALES = 0.002  # a judgement: this share of cells may sell, so a misdated receipt hides no closure
+
+
+def _was_shut(sold: Array, observed: Array, occasion: Array) -> bool:
+    """Whether the history has next to no sales on the occasion, and not by chance."""
+    n_observed = (observed & occasion).sum(axis=1)
+    if (sold & occasion).sum() > _STRAY_SALES * n_observed.sum():
+        return False
+    log_chance = n_observed @ _log_chance_of_no_sale(sold & ~occasion, observed & ~occasion)
+    return bool(log_chance < _CLOSURE_LOG_CHANCE)
 
 
 def closures(panel: Panel, horizon: int) -> Array:
-    """The series and steps in which the history says that nothing can be sold."""
-    now, sold = panel.n_periods, panel.sales > 0
-    shut = (
-        _shut_weekdays(panel, horizon)
-        if panel.calendar.freq == "D"
-        else np.zeros((panel.n_series, horizon), bool)
-    )
-    for occasion in _occasions(panel, now + horizon):
-        before = occasion[:, :now]
-        if (
-            occasion[:, now:].any()
-            and (sold & before).sum() <= 0.002 * (seen := panel.observed & before).sum()
-        ):
-            chance = _log_chance_of_none(sold & ~before, panel.observed & ~before)
-            shut |= occasion[:, now:] & (seen.sum(axis=1) @ chance < _BY_CHANCE)
+    """A mask of series by steps: where the history says that nothing can be sold."""
+    shut = np.zeros((panel.n_series, horizon), bool)
+    if panel.calendar.freq == "D":
+        shut |= _shut_weekdays(panel, horizon)
+    sold = panel.sales > 0
+    for occasion in _occasions(panel, panel.n_periods + horizon):
+        past = occasion[:, : panel.n_periods]
+        ahead = occasion[:, panel.n_periods :]
+        if ahead.any() and _was_shut(sold, panel.observed, past):
+            shut |= ahead
     return shut

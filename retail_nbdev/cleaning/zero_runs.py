@@ -10,13 +10,40 @@ from ..data.calendar import Array
 from ..data.covariate import last_position
 from ..data.panel import Panel
 
-# %% ../../nbs/api/cleaning/zero_runs.ipynb #8eee0c3a
-def long_zero_runs(panel: Panel) -> Array:
-    """Series by time: where a run of zeros has become too long for the series' rate."""
+# %% ../../nbs/api/cleaning/zero_runs.ipynb #e7cc59fe
+# Both are judgements, between excusing a real stock-out and flagging every series on a holiday.
+_LEAST_OPEN_SHARE = 0.1  # of the usual number of series with a sale
+_LEAST_SERIES = 10  # with fewer, a period without sales need not be a closure
+
+
+def _open_periods(sold: Array) -> Array:
+    """A mask over time: the periods in which the shop seems to have been open."""
+    n_series, n_periods = sold.shape
+    if n_series < _LEAST_SERIES:
+        return np.ones(n_periods, bool)
+    return sold.sum(axis=0) >= _LEAST_OPEN_SHARE * sold.sum() / n_periods
+
+# %% ../../nbs/api/cleaning/zero_runs.ipynb #a96a40e4
+# These are judgements. Each makes a false alarm rarer, and a true one later.
+_RUN_LOG_CHANCE = np.log(1e-4)
+_SHORTEST_RUN = 3
+_PRIOR_EMPTY_PERIODS = 2  # added to each history, so that a few early sales do not make p one
+_HIGHEST_SALE_SHARE = 0.98
+
+
+def _runs_and_sale_shares(panel: Panel) -> tuple[Array, Array]:
+    """Series by time: n, the open periods since the latest sale; and p, the share with a sale up to it."""
     sold = panel.sales > 0
-    is_open = (sold.sum(axis=0) >= 0.1 * sold.sum() / panel.n_periods) | (panel.n_series < 10)
-    seen = (panel.observed & is_open).cumsum(axis=1, dtype=np.int32)
-    latest = np.maximum(last_position(sold), 0)
-    then = np.take_along_axis(seen, latest, axis=1)
-    share = np.minimum(sold.cumsum(axis=1, dtype=np.float32) / (then + 2).astype(np.float32), 0.98)
-    return (seen - then >= 3) & ((seen - then).astype(np.float32) * np.log1p(-share) < np.log(1e-4))
+    n_open = (panel.observed & _open_periods(sold)).cumsum(axis=1, dtype=np.int32)
+    latest_sale = np.maximum(last_position(sold), 0)
+    n_open_at_sale = np.take_along_axis(n_open, latest_sale, axis=1)
+    share = sold.cumsum(axis=1, dtype=np.float32)
+    share /= (n_open_at_sale + _PRIOR_EMPTY_PERIODS).astype(np.float32)
+    return n_open - n_open_at_sale, np.minimum(share, _HIGHEST_SALE_SHARE)
+
+
+def long_zero_runs(panel: Panel) -> Array:
+    """A mask of series by time: where a run of zeros has become too long for the series' rate."""
+    run_length, sale_share = _runs_and_sale_shares(panel)
+    log_chance = run_length.astype(np.float32) * np.log1p(-sale_share)
+    return (run_length >= _SHORTEST_RUN) & (log_chance < _RUN_LOG_CHANCE)

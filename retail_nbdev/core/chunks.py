@@ -3,7 +3,8 @@
 # %% auto #0
 __all__ = ['MOST_CELLS', 'in_chunks', 'rejoined']
 
-# %% ../../nbs/api/core/chunks.ipynb #7f465863
+# %% ../../nbs/api/core/chunks.ipynb #785c1713
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -14,30 +15,41 @@ from .forecast import Forecast
 from ..data.calendar import Array
 from ..data.panel import Panel
 
+# %% ../../nbs/api/core/chunks.ipynb #6ee0f17c
+# Both are judgements. Smaller chunks need less memory, and show a model fewer series at once.
 MOST_CELLS = 8_000_000
+_CELLS_PER_STEP = 16
 
-# %% ../../nbs/api/core/chunks.ipynb #3b0de45d
+
 def in_chunks(panel: Panel, horizon: int) -> list[Array]:
-    """The positions of the series in each part."""
-    number = min(-(-panel.n_series * (panel.n_periods + 16 * horizon) // MOST_CELLS), panel.n_series)
-    return [
-        np.sort(part) for part in np.array_split(np.random.default_rng(0).permutation(panel.n_series), number)
-    ]
+    """The sorted positions of the series in each chunk. A small panel is one chunk."""
+    n_cells = panel.n_series * (panel.n_periods + _CELLS_PER_STEP * horizon)
+    n_chunks = min(math.ceil(n_cells / MOST_CELLS), panel.n_series)
+    shuffled = np.random.default_rng(0).permutation(panel.n_series)
+    return [np.sort(chunk) for chunk in np.array_split(shuffled, n_chunks)]
+
+# %% ../../nbs/api/core/chunks.ipynb #537025ed
+def _joined_flags(forecasts: Sequence[Forecast]) -> dict[str, Array]:
+    """Each flag that any chunk has, as a mask over the series of all the chunks."""
+    names = dict.fromkeys(name for forecast in forecasts for name in forecast.flags)
+    flags = {}
+    for name in names:
+        masks = [forecast.flags.get(name, np.zeros(len(forecast.keys), bool)) for forecast in forecasts]
+        flags[name] = np.concatenate(masks)
+    return flags
 
 
 def rejoined(forecasts: Sequence[Forecast], parts: Sequence[Array]) -> Forecast:
-    """The parts' forecasts as one, in the panel's order."""
-    flags = {
-        flag: np.concatenate([f.flags.get(flag, np.zeros(len(f.keys), bool)) for f in forecasts])
-        for f in forecasts
-        for flag in f.flags
-    }
-    knots, mean, is_count = (
-        np.concatenate([getattr(f, name) for f in forecasts]) for name in ("knots", "mean", "is_count")
+    """The chunks' forecasts as one, in the panel's order. `parts` is what `in_chunks` gave."""
+    notes = [note for forecast in forecasts for note in forecast.notes]
+    joined = replace(
+        forecasts[0],
+        knots=np.concatenate([forecast.knots for forecast in forecasts]),
+        mean=np.concatenate([forecast.mean for forecast in forecasts]),
+        is_count=np.concatenate([forecast.is_count for forecast in forecasts]),
+        keys=pd.concat([forecast.keys for forecast in forecasts]),
+        flags=_joined_flags(forecasts),
+        notes=tuple(dict.fromkeys(notes)),
     )
-    keys = pd.concat([f.keys for f in forecasts])
-    notes = tuple(dict.fromkeys(note for f in forecasts for note in f.notes))
-    whole = replace(
-        forecasts[0], knots=knots, mean=mean, is_count=is_count, keys=keys, flags=flags, notes=notes
-    )
-    return whole.select(np.argsort(np.concatenate(parts)))
+    panel_order = np.argsort(np.concatenate(parts))
+    return joined.select(panel_order)

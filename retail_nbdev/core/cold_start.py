@@ -3,72 +3,200 @@
 # %% auto #0
 __all__ = ['from_launches']
 
-# %% ../../nbs/api/core/cold_start.ipynb #bbf73fee
+# %% ../../nbs/api/core/cold_start.ipynb #3da6b8d3
+from typing import NamedTuple
+
 import numpy as np
 
 from .distribution import LEVELS, stretched
 from ..data.calendar import Array
 from ..data.panel import Panel, group_sums, groupings
 
-# %% ../../nbs/api/core/cold_start.ipynb #820772ed
-def _like_for_like(panel: Panel, established: Array) -> tuple[Array, Array]:
-    """Series by time: the level up to each period; and by time, how busy the period was against that."""
+# %% ../../nbs/api/core/cold_start.ipynb #5acbe233
+# Both are judgements, between having more launches to learn from and having truer ones.
+_START_MARGIN = 2  # a series that begins within this many periods of the first was there all along
+_LAUNCH_YEARS = 2  # older launches are left out
+
+
+def _first_periods(panel: Panel) -> Array:
+    """The period in which each series was first observed; zero if it never was."""
+    return panel.observed.argmax(axis=1)
+
+
+def _find_launches(panel: Panel) -> Array:
+    """A mask of the series that are launches."""
+    first = _first_periods(panel)
+    panel_start = first[panel.has_history].min(initial=panel.n_periods)
+    began_later = first > panel_start + _START_MARGIN
+    is_recent = first > panel.n_periods - _LAUNCH_YEARS * panel.calendar.year
+    return began_later & is_recent
+
+
+def _established_cells(panel: Panel, is_launch: Array, horizon: int) -> Array:
+    """A mask of series by time: the observed cells, less the first `horizon` periods of each launch."""
+    age = np.arange(panel.n_periods) - _first_periods(panel)[:, None]
+    is_launching = is_launch[:, None] & (age < horizon)
+    return panel.observed & ~is_launching
+
+# %% ../../nbs/api/core/cold_start.ipynb #d2842808
+# These are judgements. A longer window or a larger prior gives a steadier level, which is slower to adapt.
+_LEVEL_WINDOW = {"D": 27, "W": 7, "M": 3}  # the periods that count as recent
+_GROUP_PRIOR = 0.2  # each group is lent this much of one series that sells just its level
+_SWEEPS = 2
+
+
+def _trailing_mean(values: Array, window: int) -> Array:
+    """The mean over an odd `window` that ends at each period, with zeros before the history."""
     from scipy.ndimage import uniform_filter1d
 
-    window = {"D": 27, "W": 7, "M": 3}[panel.calendar.freq]
-    sales, seen = (
-        uniform_filter1d(
-            np.where(established, values, np.float32(0)), window, mode="constant", origin=window // 2
-        ).clip(min=0)
-        for values in (panel.demand, np.float32(1))
+    return uniform_filter1d(values, window, mode="constant", origin=window // 2).clip(min=0)
+
+
+def _group_factors(sales: Array, exposure: Array, level: Array, group: Array) -> Array:
+    """Groups by time: the recent sales over what `level` expects, drawn towards one."""
+    group_size = np.bincount(group)[:, None].astype(np.float32)
+    prior = _GROUP_PRIOR * group_sums(level, group) / group_size + 1e-20
+    sold = group_sums(sales, group)
+    expected = group_sums(level * exposure, group)
+    return (sold + prior) / (expected + prior)
+
+
+def _like_for_like_level(panel: Panel, established: Array) -> Array:
+    """Series by time: what an established series in the same groups sold, up to each period."""
+    window = _LEVEL_WINDOW[panel.calendar.freq]
+    sales = _trailing_mean(np.where(established, panel.demand, np.float32(0)), window)
+    exposure = _trailing_mean(established.astype(np.float32), window)  # the share of the window that counts
+    mean_sale = sales.sum(axis=0) / (exposure.sum(axis=0) + 1e-6)
+    level = np.tile(mean_sale, (panel.n_series, 1))
+    coarse_to_fine = sorted(groupings(panel).values(), key=np.max)
+    for _ in range(_SWEEPS):
+        for group in coarse_to_fine:
+            level *= _group_factors(sales, exposure, level, group)[group]
+    return level
+
+# %% ../../nbs/api/core/cold_start.ipynb #f55e8770
+_ACTIVE_PERIODS = 3  # a judgement: a series that was not established in any of the last few has no say
+
+
+def _past_season(panel: Panel, established: Array, level: Array) -> Array:
+    """How busy each period of the history was."""
+    sold = (panel.demand * established).sum(axis=0)
+    expected = (level * established).sum(axis=0)
+    return sold / (expected + 1e-20)
+
+
+def _future_season(forecast: Array, established: Array, level: Array) -> Array:
+    """How busy each step is forecast to be."""
+    is_active = established[:, -_ACTIVE_PERIODS:].any(axis=1)
+    return forecast[is_active].sum(axis=0) / (level[is_active, -1].sum() + 1e-20)
+
+# %% ../../nbs/api/core/cold_start.ipynb #a3f5aeab
+class _Analogues(NamedTuple):
+    """Past cells to learn from, with one entry for each."""
+
+    sales: Array  # y
+    level: Array  # L
+    season: Array  # S
+    stage: Array  # k, or `_ESTABLISHED`
+
+
+_ESTABLISHED = -1
+
+
+def _stage(age: Array) -> Array:
+    """The stage of life at each age, counted in periods from zero."""
+    return np.log2(age + 1).astype(int)
+
+# %% ../../nbs/api/core/cold_start.ipynb #2d50e74e
+def _find_analogues(panel: Panel, established: Array, level: Array) -> _Analogues:
+    """Every launching cell, and then the established cells of the last quarter."""
+    launch_series, launch_period = np.nonzero(panel.observed & ~established)
+    launched_at = _first_periods(panel)[launch_series]
+    launch_level = level[launch_series, launched_at - 1]
+    launch_stage = _stage(launch_period - launched_at)
+
+    in_last_quarter = np.arange(panel.n_periods) >= panel.n_periods - panel.calendar.year // 4
+    other_series, other_period = np.nonzero(established & in_last_quarter)
+    other_level = level[other_series, other_period]
+    other_stage = np.full(len(other_series), _ESTABLISHED)
+
+    series = np.concatenate([launch_series, other_series])
+    period = np.concatenate([launch_period, other_period])
+    return _Analogues(
+        sales=panel.demand[series, period],
+        level=np.concatenate([launch_level, other_level]),
+        season=_past_season(panel, established, level)[period],
+        stage=np.concatenate([launch_stage, other_stage]),
     )
-    overall = sales.sum(axis=0) / (seen.sum(axis=0) + 1e-6)
-    level = np.tile(overall, (panel.n_series, 1))
-    for group in sorted(groupings(panel).values(), key=np.max) * 2:
-        prior = 0.2 * group_sums(level, group) / np.bincount(group)[:, None].astype(np.float32) + 1e-20
-        level *= ((group_sums(sales, group) + prior) / (group_sums(level * seen, group) + prior))[group]
-    return level, (panel.demand * established).sum(axis=0) / ((level * established).sum(axis=0) + 1e-20)
 
-# %% ../../nbs/api/core/cold_start.ipynb #26640433
-def _power(sales: Array, level: Array, busy: Array, weights: Array) -> float:
-    def likelihood(power: float) -> float:
-        expected = level.astype(float) ** power * busy + 1e-30
-        return float(weights @ (sales * np.log(expected / (weights @ expected + 1e-30))))
+# %% ../../nbs/api/core/cold_start.ipynb #ba612fd1
+def _stage_weights(analogues: _Analogues, stage: int) -> Array:
+    """How much each analogue says about that stage."""
+    is_established = analogues.stage == _ESTABLISHED
+    weights = np.zeros(len(analogues.stage))
+    weights[analogues.stage == stage] = 1
+    weights[is_established] = 2**stage / (is_established.sum() + 1)
+    return weights
 
-    return max((1, 0.9, 0.8, 0.7, 0.6, 0.5), key=likelihood)
+# %% ../../nbs/api/core/cold_start.ipynb #f0526e0a
+_POWERS = (1, 0.9, 0.8, 0.7, 0.6, 0.5)  # a judgement: from proportional, which wins a tie, to the square root
 
-# %% ../../nbs/api/core/cold_start.ipynb #580f6928
-def _summary(sales: Array, expected: Array, weights: Array) -> Array:
-    """The knots of sales over expected, and then their mean."""
-    if not (usable := expected * weights > 0).any():
-        return np.zeros(len(LEVELS) + 1)
-    ratio, weights = sales[usable] / expected[usable], (weights * expected)[usable].astype(float)
-    return np.r_[
-        np.quantile(ratio, LEVELS, weights=weights, method="inverted_cdf"), np.average(ratio, weights=weights)
-    ]
+
+def _fit_power(analogues: _Analogues, weights: Array) -> float:
+    """The power of the level that explains the analogues' sales best."""
+
+    def log_likelihood(power: float) -> float:
+        expected = analogues.level.astype(float) ** power * analogues.season + 1e-30
+        share = expected / (weights @ expected + 1e-30)
+        return float(weights @ (analogues.sales * np.log(share)))
+
+    return max(_POWERS, key=log_likelihood)
+
+# %% ../../nbs/api/core/cold_start.ipynb #0accb201
+class _LaunchRatio(NamedTuple):
+    """The distribution of R at one stage."""
+
+    knots: Array
+    mean: float
+
+
+def _fit_launch_ratio(analogues: _Analogues, power: float, weights: Array) -> _LaunchRatio:
+    """The weighted distribution of sales over expected sales; zero if there is nothing to learn from."""
+    expected = analogues.level**power * analogues.season
+    sized_weights = weights * expected
+    usable = sized_weights > 0
+    if not usable.any():
+        return _LaunchRatio(knots=np.zeros(len(LEVELS)), mean=0.0)
+    ratios = analogues.sales[usable] / expected[usable]
+    knots = np.quantile(ratios, LEVELS, weights=sized_weights[usable], method="inverted_cdf")
+    mean = np.average(ratios, weights=sized_weights[usable])
+    return _LaunchRatio(knots=knots.astype(float), mean=float(mean))
+
+# %% ../../nbs/api/core/cold_start.ipynb #ec30ffde
+_MOST_WIDENING = 0.5  # a judgement of how much established series understate the risk of a launch
 
 
 def from_launches(panel: Panel, new: Array, forecast: Array) -> tuple[Array, Array]:
-    """Knots and means for the series in the mask `new`. The other series' `forecast` gives the season."""
-    horizon, year, first = forecast.shape[1], panel.calendar.year, panel.observed.argmax(axis=1)
-    is_launch = first > max(
-        first[panel.has_history].min(initial=panel.n_periods) + 2, panel.n_periods - 2 * year
-    )
-    age = np.arange(panel.n_periods) - first[:, None]
-    established = panel.observed & ~(is_launch[:, None] & (age < horizon))
-    level, busy = _like_for_like(panel, established)
-    series, period = np.nonzero(panel.observed & ~established)
-    others, lately = np.nonzero(established & (np.arange(panel.n_periods) >= panel.n_periods - year // 4))
-    sales = np.r_[panel.demand[series, period], panel.demand[others, lately]]
-    like, busy = np.r_[level[series, first[series] - 1], level[others, lately]], busy[np.r_[period, lately]]
-    stage = np.log2(age[series, period] + 1).astype(int)
-    stages = np.log2(np.arange(horizon) + 1).astype(int)
-    weights = [
-        np.r_[stage == s, np.full(len(others), 2**s / (len(others) + 1))] for s in range(stages[-1] + 1)
-    ]
-    power = _power(sales, like, busy, np.sum(weights, axis=0))
-    shares = np.stack([_summary(sales, like**power * busy, of_stage) for of_stage in weights])
-    old = established[:, -3:].any(axis=1)
-    season = forecast[old].sum(axis=0) / (level[old, -1].sum() + 1e-20)
-    values = (level[new, -1:] ** power * season)[..., None] * shares[stages]
-    return stretched(values[..., :-1], 1 + 0.5 / (is_launch.sum() + 1) ** 0.5), values[..., -1]
+    """The knots and the means of the series in the mask `new`, which have no history.
+
+    `forecast` has the means of all series, by steps. Those of the established ones give the season.
+    The knots come back as new series by steps by levels, and the means as new series by steps.
+    """
+    horizon = forecast.shape[1]
+    is_launch = _find_launches(panel)
+    established = _established_cells(panel, is_launch, horizon)
+    level = _like_for_like_level(panel, established)  # L
+    season = _future_season(forecast, established, level)  # S
+    stage_of_step = _stage(np.arange(horizon))  # k(h)
+
+    analogues = _find_analogues(panel, established, level)
+    weights_by_stage = [_stage_weights(analogues, stage) for stage in range(stage_of_step[-1] + 1)]
+    power = _fit_power(analogues, np.sum(weights_by_stage, axis=0))  # gamma
+    ratio_by_stage = [_fit_launch_ratio(analogues, power, weights) for weights in weights_by_stage]  # R
+
+    expected = level[new, -1:] ** power * season
+    knots = expected[..., None] * np.array([ratio_by_stage[stage].knots for stage in stage_of_step])
+    mean = expected * np.array([ratio_by_stage[stage].mean for stage in stage_of_step])
+
+    widening = 1 + _MOST_WIDENING / (is_launch.sum() + 1) ** 0.5
+    return stretched(knots, widening), mean

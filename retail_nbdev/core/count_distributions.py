@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['count_knots', 'negative_binomial_knots']
 
-# %% ../../nbs/api/core/count_distributions.ipynb #c43609e9
+# %% ../../nbs/api/core/count_distributions.ipynb #931d4aff
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betainc, ndtri
@@ -12,39 +13,87 @@ from scipy.special import betainc, ndtri
 from .distribution import LEVELS, SCORES
 from ..data.calendar import Array
 
-# %% ../../nbs/api/core/count_distributions.ipynb #4a47e165
-def count_knots(cdf: Callable[[Array, Array], Array], mean: Array, sd: Array) -> Array:
-    """Cells by levels, from `cdf(counts, cells)` and the mean and spread of each cell."""
-    cell, level = np.divmod(np.arange(mean.size * len(LEVELS)), len(LEVELS))
-    every = np.arange(mean.size)
-    first, second = (cdf(np.full(mean.size, float(k)), every)[cell] for k in (0, 1))
-    wanted = LEVELS[level]
-    # At `low` the level is not reached, and at `high` it is, by Cantelli's inequality.
-    low = np.zeros(len(cell))
-    high = np.where(second >= wanted, 1, np.ceil(mean[cell] + sd[cell] * np.sqrt(wanted / (1 - wanted))) + 1)
-    below, above = first, np.where(second >= wanted, second, 1)
-    while len(open_ := np.flatnonzero(high - low > np.maximum(1, 1e-4 * high))):
-        middle = np.floor((low[open_] + high[open_]) / 2)
-        value = cdf(middle, cell[open_])
-        reached = value >= wanted[open_]
-        high[open_[reached]], above[open_[reached]] = middle[reached], value[reached]
-        low[open_[~reached]], below[open_[~reached]] = middle[~reached], value[~reached]
-    start, stop = (ndtri(np.clip(p, 1e-9, 1 - 1e-9)) for p in (below, above))
-    knots = low + 0.5 + (high - low) * (SCORES[level] - start) / np.maximum(stop - start, 1e-3)
-    return np.maximum(knots, -3).reshape(mean.size, len(LEVELS)).astype(np.float32)
+# %% ../../nbs/api/core/count_distributions.ipynb #5d2250f7
+_Cdf = Callable[[Array, Array], Array]  # from counts and their cells to the chance of at most those counts
 
-# %% ../../nbs/api/core/count_distributions.ipynb #794dff01
-def negative_binomial_knots(mean: Array, dispersion: Array) -> Array:
-    """The knots of an equal mixture of negative binomials over the first axis."""
-    shape = mean.shape[1:]
-    mu, theta = (
-        np.broadcast_to(values, mean.shape).reshape(len(mean), -1).astype(float)
-        for values in (mean, dispersion)
+
+class _Bracket(NamedTuple):
+    """For each knot, two counts that it lies between, and the distribution function at them."""
+
+    low: Array
+    high: Array
+    cdf_low: Array
+    cdf_high: Array
+
+
+def _first_bracket(cdf: _Cdf, mean: Array, sd: Array, cell: Array, level: Array) -> _Bracket:
+    """From zero to a count at which the level is reached, for knots of those cells and levels."""
+    every_cell = np.arange(mean.size)
+    at_zero = cdf(np.zeros(mean.size), every_cell)[cell]
+    at_one = cdf(np.ones(mean.size), every_cell)[cell]
+    one_is_enough = at_one >= level
+    cantelli_bound = np.ceil(mean[cell] + sd[cell] * np.sqrt(level / (1 - level))) + 1
+    return _Bracket(
+        low=np.zeros(len(cell)),
+        high=np.where(one_is_enough, 1, cantelli_bound),
+        cdf_low=at_zero,
+        cdf_high=np.where(one_is_enough, at_one, 1),
     )
-    sd = np.sqrt((mu + mu**2 / theta).mean(axis=0) + mu.var(axis=0))
+
+# %% ../../nbs/api/core/count_distributions.ipynb #7d0be6e3
+_RELATIVE_PRECISION = 1e-4  # a judgement: finer costs more halvings, for a difference that no plan would feel
+
+
+def _narrow(bracket: _Bracket, cdf: _Cdf, cell: Array, level: Array) -> None:
+    """Bisect every bracket, in place."""
+    low, high, cdf_low, cdf_high = bracket
+    while True:
+        wide = np.flatnonzero(high - low > np.maximum(1, _RELATIVE_PRECISION * high))
+        if not len(wide):
+            return
+        middle = np.floor((low[wide] + high[wide]) / 2)
+        cdf_middle = cdf(middle, cell[wide])
+        reached = cdf_middle >= level[wide]
+        high[wide[reached]] = middle[reached]
+        cdf_high[wide[reached]] = cdf_middle[reached]
+        low[wide[~reached]] = middle[~reached]
+        cdf_low[wide[~reached]] = cdf_middle[~reached]
+
+# %% ../../nbs/api/core/count_distributions.ipynb #a3d1a564
+_LOWEST_KNOT = -3  # a judgement: all below one half rounds to zero, and this keeps a steep line in bounds
+
+
+def _normal_score(probability: Array) -> Array:
+    """The standard normal quantile, kept finite."""
+    return ndtri(np.clip(probability, 1e-9, 1 - 1e-9))
+
+
+def count_knots(cdf: _Cdf, mean: Array, sd: Array) -> Array:
+    """Knots as cells by levels, from `cdf(counts, cells)` and the mean and standard deviation of each cell."""
+    cell, knot = np.divmod(np.arange(mean.size * len(LEVELS)), len(LEVELS))
+    level = LEVELS[knot]
+    bracket = _first_bracket(cdf, mean, sd, cell, level)
+    _narrow(bracket, cdf, cell, level)
+
+    low_score = _normal_score(bracket.cdf_low)
+    score_gap = np.maximum(_normal_score(bracket.cdf_high) - low_score, 1e-3)
+    past_crossing = (bracket.high - bracket.low) * (SCORES[knot] - low_score) / score_gap
+    knots = np.maximum(bracket.low + 0.5 + past_crossing, _LOWEST_KNOT)
+    return knots.reshape(mean.size, len(LEVELS)).astype(np.float32)
+
+# %% ../../nbs/api/core/count_distributions.ipynb #b1291464
+def negative_binomial_knots(mean: Array, dispersion: Array) -> Array:
+    """The knots of an equal mixture of negative binomials over the first axis, with levels as the last axis."""
+    n_components = len(mean)
+    mu = mean.reshape(n_components, -1).astype(float)
+    theta = np.broadcast_to(dispersion, mean.shape).reshape(n_components, -1).astype(float)
+    variance_within = (mu + mu**2 / theta).mean(axis=0)
+    variance_between = mu.var(axis=0)
 
     def cdf(counts: Array, cells: Array) -> Array:
-        m, t = mu[:, cells], theta[:, cells]
-        return betainc(t, counts + 1, t / (t + m)).mean(axis=0)
+        size = theta[:, cells]
+        success_chance = size / (size + mu[:, cells])
+        return betainc(size, counts + 1, success_chance).mean(axis=0)
 
-    return count_knots(cdf, mu.mean(axis=0), sd).reshape(*shape, len(LEVELS))
+    knots = count_knots(cdf, mean=mu.mean(axis=0), sd=np.sqrt(variance_within + variance_between))
+    return knots.reshape(*mean.shape[1:], len(LEVELS))

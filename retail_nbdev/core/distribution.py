@@ -13,38 +13,42 @@ from scipy.special import ndtr, ndtri
 from ..data.calendar import Array
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/core/distribution.ipynb #51cbab6c
+# %% ../../nbs/api/core/distribution.ipynb #ee7c4c24
 DECILES = np.arange(1, 10) / 10
 LEVELS = np.array([0.001, 0.01, 0.025, 0.05, *DECILES, 0.95, 0.975, 0.99, 0.999])
 SCORES = ndtri(LEVELS).astype(np.float32)
+_LAST_SEGMENT = len(SCORES) - 2  # segment k joins the knots k and k + 1
 
 
 def _interpolate(knots: Array, scores: Array) -> Array:
     """The quantile function at `scores`, whose last axes match the cells."""
-    left = np.clip(np.searchsorted(SCORES, scores) - 1, 0, len(SCORES) - 2)
-    first = np.arange(0, knots.size, len(SCORES)).reshape(knots.shape[:-1]) + left
-    low, high = knots.take(first), knots.take(first + 1)
-    share = (scores - SCORES[left]) / (SCORES[left + 1] - SCORES[left])
-    return np.where(share == 1, high, low + share * (high - low))
+    segment = np.clip(np.searchsorted(SCORES, scores) - 1, 0, _LAST_SEGMENT)
+    cell_start = np.arange(0, knots.size, len(SCORES)).reshape(knots.shape[:-1])  # in the flattened knots
+    position = cell_start + segment
+    low = knots.take(position)
+    high = knots.take(position + 1)
+    share = (scores - SCORES[segment]) / (SCORES[segment + 1] - SCORES[segment])
+    return np.where(share == 1, high, low + share * (high - low))  # a knot comes back with no rounding error
 
-
+# %% ../../nbs/api/core/distribution.ipynb #f947e54d
 def _invert(knots: Array, values: Array) -> Array:
     """The largest normal score at which the quantile function is at most `values`."""
-    left = np.clip((knots <= values[..., None]).sum(axis=-1) - 1, 0, len(SCORES) - 2)
-    low, high = (np.take_along_axis(knots, (left + side)[..., None], -1)[..., 0] for side in (0, 1))
-    share = np.divide(
-        values - low, high - low, out=np.where(values >= high, np.inf, -np.inf), where=high > low
-    )
-    return SCORES[left] + share * (SCORES[left + 1] - SCORES[left])
+    n_knots_passed = (knots <= values[..., None]).sum(axis=-1)
+    segment = np.clip(n_knots_passed - 1, 0, _LAST_SEGMENT)
+    low = np.take_along_axis(knots, segment[..., None], axis=-1)[..., 0]
+    high = np.take_along_axis(knots, (segment + 1)[..., None], axis=-1)[..., 0]
+    share_if_flat = np.where(values >= high, np.inf, -np.inf)
+    share = np.divide(values - low, high - low, out=share_if_flat, where=high > low)
+    return SCORES[segment] + share * (SCORES[segment + 1] - SCORES[segment])
 
-# %% ../../nbs/api/core/distribution.ipynb #04188357
+# %% ../../nbs/api/core/distribution.ipynb #0f561602
 @dataclass(frozen=True, eq=False)
 class Distribution:
     """A distribution of demand in each cell of an array of any shape."""
 
-    knots: Array
+    knots: Array  # the cells by `LEVELS`
     mean: Array
-    is_count: Array
+    is_count: Array  # whether demand comes in whole units; broadcasts to the cells
 
     def at_scores(self, scores: Array) -> Array:
         """Demand at those normal scores; standard normal draws give draws of demand."""
@@ -59,31 +63,32 @@ class Distribution:
 
     @property
     def median(self) -> Array:
+        """The demand that is not exceeded half of the time."""
         return self.quantile(0.5)
 
     def cdf_bounds(self, values: Array) -> tuple[Array, Array]:
         """The probability of less than `values`, and of at most `values`."""
         values = np.maximum(values, 0).astype(np.float32)
-        half = np.where(self.is_count, 0.5, 0).astype(np.float32)
-        below = ndtr(_invert(self.knots, np.nextafter(values - half, np.float32(-np.inf))))
-        return np.where(values > 0, below, 0), ndtr(_invert(self.knots, values + half))
+        rounding = np.where(self.is_count, 0.5, 0).astype(np.float32)
+        just_below = np.nextafter(values - rounding, np.float32(-np.inf))
+        less = np.where(values > 0, ndtr(_invert(self.knots, just_below)), 0)
+        at_most = ndtr(_invert(self.knots, values + rounding))
+        return less, at_most
 
     def cells(self, mask: Any) -> "Distribution":
         """The cells that a mask or any other NumPy index picks."""
-        return Distribution(
-            self.knots[mask], self.mean[mask], np.broadcast_to(self.is_count, self.mean.shape)[mask]
-        )
+        is_count = np.broadcast_to(self.is_count, self.mean.shape)
+        return Distribution(knots=self.knots[mask], mean=self.mean[mask], is_count=is_count[mask])
 
-# %% ../../nbs/api/core/distribution.ipynb #36b3149f
+# %% ../../nbs/api/core/distribution.ipynb #26379da5
 def normal_knots(mean: Array, sd: Array) -> Array:
-    """The knots of Gaussians."""
+    """The knots of Gaussians with those means and standard deviations, with levels as a new last axis."""
     return (mean[..., None] + sd[..., None] * SCORES).astype(np.float32)
 
 
 def stretched(knots: Array, factor: float) -> Array:
     """The knots with every quantile's normal score multiplied: wider for a factor above one."""
-    return (
-        knots
-        if factor == 1
-        else np.stack([_interpolate(knots, score) for score in SCORES * np.float32(factor)], axis=-1)
-    )
+    if factor == 1:
+        return knots
+    scores = SCORES * np.float32(factor)
+    return np.stack([_interpolate(knots, score) for score in scores], axis=-1)

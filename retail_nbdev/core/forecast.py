@@ -17,145 +17,212 @@ from ..data.panel import Panel, group_sums, join_keys
 
 REPORTED_LEVELS = (0.05, *DECILES.tolist(), 0.95)
 
-# %% ../../nbs/api/core/forecast.ipynb #c13ad6da
+# %% ../../nbs/api/core/forecast.ipynb #3ca52772
 class Dependence(NamedTuple):
-    """The correlation of errors between two steps of a series, and between two series at a step."""
+    """The correlation of errors between two steps of a series, and between two series at a step.
+
+    The defaults are a judgement, for a model that has no held-out errors. Higher ones widen the range of a sum.
+    """
 
     steps: float = 0.3
     series: float = 0.05
 
 
+def _correlated(common: Array, own: Array, correlation: float) -> Array:
+    """Standard normal draws that have that correlation wherever they have the same `common` draw."""
+    return correlation**0.5 * common + (1 - correlation) ** 0.5 * own
+
+
 def _lasting_noise(shape: tuple[int, ...], correlation: float, rng: np.random.Generator) -> Array:
     """Standard normal draws with that correlation along the last axis."""
-    lasting, fresh = (rng.standard_normal(size, np.float32) for size in ((*shape[:-1], 1), shape))
-    return correlation**0.5 * lasting + (1 - correlation) ** 0.5 * fresh
+    lasting = rng.standard_normal((*shape[:-1], 1), np.float32)
+    fresh = rng.standard_normal(shape, np.float32)
+    return _correlated(lasting, fresh, correlation)
 
-# %% ../../nbs/api/core/forecast.ipynb #eaa4147e
+# %% ../../nbs/api/core/forecast.ipynb #0de7ab88
+_CELLS_PER_BATCH = 2_000_000  # a judgement: larger batches are quicker and need more memory
+
+
+def _path_batches(demand: Distribution, dependence: Dependence, number: int, seed: int) -> Iterator[Array]:
+    """`number` paths in all, as arrays of paths by series by steps."""
+    rng = np.random.default_rng(seed)
+    between_steps, between_series = dependence
+    n_series, horizon = demand.mean.shape
+    batch_size = max(1, _CELLS_PER_BATCH // demand.mean.size)
+    for start in range(0, number, batch_size):
+        n_paths = min(batch_size, number - start)
+        shared = _lasting_noise((n_paths, 1, horizon), between_steps, rng)
+        own = _lasting_noise((n_paths, n_series, horizon), between_steps, rng)
+        yield demand.at_scores(_correlated(shared, own, between_series))
+
+# %% ../../nbs/api/core/forecast.ipynb #a9e5afd2
+# These are judgements, between the time to draw a total and the noise in its quantiles.
+_MOST_TOTAL_CELLS = 1e8
+_FEWEST_TOTAL_PATHS = 100
+_MOST_TOTAL_PATHS = 1000
+
+
+def _total_paths(demand: Distribution, dependence: Dependence, number: int | None, seed: int) -> Array:
+    """Paths by steps of the sum over all series, which average to the sum of the means."""
+    if not number:
+        affordable = _MOST_TOTAL_CELLS // demand.mean.size
+        number = int(np.clip(affordable, _FEWEST_TOTAL_PATHS, _MOST_TOTAL_PATHS))
+    batches = _path_batches(demand, dependence, number, seed)
+    totals = np.concatenate([batch.sum(axis=1, dtype=float) for batch in batches])
+    drawn_mean = totals.mean(axis=0)
+    forecast_mean = demand.mean.sum(axis=0, dtype=float)
+    return totals * np.divide(forecast_mean, drawn_mean, out=np.ones_like(drawn_mean), where=drawn_mean > 0)
+
+# %% ../../nbs/api/core/forecast.ipynb #0b430b54
+def _long_table(keys: pd.DataFrame, periods: pd.Index, values: dict[str, Array]) -> pd.DataFrame:
+    """A row for each series and step, with a column for each array of series by steps."""
+    series_of_row = np.repeat(np.arange(len(keys)), len(periods))
+    key_columns = keys.iloc[series_of_row].reset_index(drop=True)
+    columns = {periods.name: np.tile(periods, len(keys))}
+    for name, array in values.items():
+        columns[name] = array.ravel()
+    return pd.concat([key_columns, pd.DataFrame(columns)], axis=1)
+
+# %% ../../nbs/api/core/forecast.ipynb #7c83828f
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Distribution):
     """A distribution of demand for each series and step: its mean, any quantile, and sample paths."""
 
-    keys: pd.DataFrame
-    dates: pd.DatetimeIndex
+    keys: pd.DataFrame  # a row for each series
+    dates: pd.DatetimeIndex  # one for each step
     dependence: Dependence = Dependence()
-    flags: dict[str, Array] = field(default_factory=dict)
+    flags: dict[str, Array] = field(default_factory=dict)  # a mask of series for each special treatment
     notes: tuple[str, ...] = ()
     within: dict[str, float] = field(default_factory=dict)  # the correlation within the groups of a column
-    numbered_from: int | None = None
+    numbered_from: int | None = None  # the number of the first step, if the user's periods are numbers
 
     @property
     def periods(self) -> pd.Index:
         """The steps as the user's file has them: dates, or numbers."""
-        return (
-            self.dates
-            if self.numbered_from is None
-            else pd.Index(np.arange(len(self.dates)) + self.numbered_from, name=self.dates.name)
-        )
+        if self.numbered_from is None:
+            return self.dates
+        return pd.Index(np.arange(len(self.dates)) + self.numbered_from, name=self.dates.name)
 
     def first_steps(self, steps: int) -> Self:
-        return replace(
-            self,
-            knots=np.ascontiguousarray(self.knots[:, :steps]),
-            mean=self.mean[:, :steps],
-            dates=self.dates[:steps],
-        )
-
-    def _batches(self, number: int, seed: int) -> Iterator[Array]:
-        rng, (steps, series) = np.random.default_rng(seed), self.dependence
-        size = max(1, 2_000_000 // self.mean.size)
-        for start in range(0, number, size):
-            shape = (min(size, number - start), *self.mean.shape)
-            shared = _lasting_noise((shape[0], 1, shape[2]), steps, rng)
-            own = _lasting_noise(shape, steps, rng)
-            yield self.at_scores(series**0.5 * shared + (1 - series) ** 0.5 * own)
-
-    def paths(self, number: int = 200, seed: int = 0) -> Array:
-        """Possible futures, as an array of paths by series by steps."""
-        return np.concatenate(list(self._batches(number, seed)))
+        """The forecast cut to a shorter horizon."""
+        knots = np.ascontiguousarray(self.knots[:, :steps])
+        return replace(self, knots=knots, mean=self.mean[:, :steps], dates=self.dates[:steps])
 
     def select(self, series: Array | slice) -> Self:
         """Only some series, chosen by position or by mask."""
-        keys = self.keys.iloc[series].reset_index(drop=True)
-        flags = {flag: mask[series] for flag, mask in self.flags.items()}
         return replace(
             self,
+            keys=self.keys.iloc[series].reset_index(drop=True),
+            flags={flag: mask[series] for flag, mask in self.flags.items()},
             knots=self.knots[series],
             mean=self.mean[series],
             is_count=self.is_count[series],
-            keys=keys,
-            flags=flags,
         )
+
+    def paths(self, number: int = 200, seed: int = 0) -> Array:
+        """Possible futures, as an array of paths by series by steps."""
+        return np.concatenate(list(_path_batches(self, self.dependence, number, seed)))
 
     def total_paths(self, number: int | None = None, seed: int = 0) -> Array:
         """Paths of the sum over all series, as paths by steps, scaled to the sum of the means.
 
         By default there are 1,000, or as few as 100 for a very large forecast.
         """
-        number = number or int(np.clip(1e8 // self.mean.size, 100, 1000))
-        totals = np.concatenate([batch.sum(axis=1, dtype=float) for batch in self._batches(number, seed)])
-        drawn = totals.mean(axis=0)
-        return totals * np.divide(
-            self.mean.sum(axis=0, dtype=float), drawn, out=np.ones_like(drawn), where=drawn > 0
-        )
+        return _total_paths(self, self.dependence, number, seed)
 
     def to_frame(self, levels: Sequence[float] = REPORTED_LEVELS) -> pd.DataFrame:
         """A row for each series and step: the keys, the date, the mean and the quantiles."""
-        n_series, horizon = self.mean.shape
-        keys = self.keys.iloc[np.repeat(np.arange(n_series), horizon)].reset_index(drop=True)
-        values = {"mean": self.mean, **{f"q{level:g}": self.quantile(level) for level in levels}}
-        columns = {
-            self.dates.name: np.tile(self.periods, n_series),
-            **{n: v.ravel() for n, v in values.items()},
-        }
-        return pd.concat([keys, pd.DataFrame(columns)], axis=1)
+        quantiles = {f"q{level:g}": self.quantile(level) for level in levels}
+        return _long_table(self.keys, self.periods, {"mean": self.mean, **quantiles})
 
     def flagged(self) -> pd.DataFrame:
-        """The series that were treated in a special way, and how."""
+        """The series that were treated in a special way, and how: a row for each series and flag."""
         names = join_keys(self.keys)
-        rows = [(name, flag) for flag, series in self.flags.items() for name in names[series]]
+        rows = [(name, flag) for flag, mask in self.flags.items() for name in names[mask]]
         return pd.DataFrame(rows, columns=["series", "flag"])
 
     def __repr__(self) -> str:
         span = f"from {self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
         return "\n".join([f"Forecast of {len(self.keys):,} series {span}", *self.notes])
 
-# %% ../../nbs/api/core/forecast.ipynb #704e5be9
+# %% ../../nbs/api/core/forecast.ipynb #1f1c78c4
 def forecast_for(panel: Panel, knots: Array, mean: Array, flags: dict[str, Array] | None = None) -> Forecast:
     """The forecast of the periods after `panel`, from knots of series by steps by levels."""
-    dates = panel.calendar.dates(panel.n_periods + mean.shape[1], panel.n_periods).rename(panel.time_name)
-    knots = np.sort(knots.astype(np.float32), axis=-1)
-    mean = np.maximum(mean, 0).astype(np.float32)
-    first = None if panel.calendar.numbered_from is None else panel.calendar.numbered_from + panel.n_periods
+    horizon = mean.shape[1]
+    dates = panel.calendar.dates(stop=panel.n_periods + horizon, start=panel.n_periods)
+    first_number = None
+    if panel.calendar.numbered_from is not None:
+        first_number = panel.calendar.numbered_from + panel.n_periods
     return Forecast(
-        knots, mean, panel.is_count[:, None], panel.keys, dates, flags=flags or {}, numbered_from=first
+        knots=np.sort(knots.astype(np.float32), axis=-1),
+        mean=np.maximum(mean, 0).astype(np.float32),
+        is_count=panel.is_count[:, None],
+        keys=panel.keys,
+        dates=dates.rename(panel.time_name),
+        flags=flags or {},
+        numbered_from=first_number,
     )
 
-# %% ../../nbs/api/core/forecast.ipynb #57d4bf25
-def _over_steps(errors: Array, widths: Array) -> float:
-    size = widths.mean(axis=2, keepdims=True, dtype=float) + 1e-30
-    errors, widths = np.clip(errors, -5 * widths, 5 * widths) / size, widths / size
-    own = (widths**2).sum()
-    pairs = (widths.sum(axis=2) ** 2).sum() - own
-    if pairs <= 1e-6 * own or not errors.any():
-        return Dependence().steps
-    variance = (errors.sum(axis=2) ** 2).sum() * own / (errors**2).sum()
-    return float(np.clip((variance - own) / pairs, 0, 0.95))
+# %% ../../nbs/api/core/forecast.ipynb #0bd8ef63
+# Both are judgements, which keep a few freak errors from deciding the estimate.
+_LARGEST_ERROR = 5  # in widths
+_HIGHEST_CORRELATION = 0.95
 
-# %% ../../nbs/api/core/forecast.ipynb #0dc6ed41
+
+def _clipped(errors: Array, widths: Array) -> Array:
+    """The errors, with freak ones cut back."""
+    return np.clip(errors, -_LARGEST_ERROR * widths, _LARGEST_ERROR * widths)
+
+
+def _fit_between_steps(errors: Array, widths: Array) -> float:
+    """The correlation between the steps of a series, from arrays of origins by series by steps."""
+    size = widths.mean(axis=2, keepdims=True, dtype=float) + 1e-30
+    scaled_errors = _clipped(errors, widths) / size
+    weights = widths / size
+    own = (weights**2).sum()
+    pairs = (weights.sum(axis=2) ** 2).sum() - own
+    if pairs <= 1e-6 * own or not scaled_errors.any():
+        return Dependence().steps
+    # Rescaled as if the widths were right on average, so that only the correlation is measured.
+    variance_of_sums = (scaled_errors.sum(axis=2) ** 2).sum() * own / (scaled_errors**2).sum()
+    correlation = (variance_of_sums - own) / pairs
+    return float(np.clip(correlation, 0, _HIGHEST_CORRELATION))
+
+# %% ../../nbs/api/core/forecast.ipynb #733e24a4
+_COVERAGE = 0.8
+_EDGE_SCORE = 1.2816  # the normal's 0.9 quantile, where the 80% range ends
+
+
+def _origins_end_to_end(values: Array) -> Array:
+    """From origins by series by steps to series by dates."""
+    return np.hstack(list(values)).astype(float)
+
+
 def fit_within(errors: Array, widths: Array, group: Array) -> float:
-    """The correlation between series of the same group."""
-    errors, widths = (np.hstack(list(values)).astype(float) for values in (errors, widths))
-    errors = np.clip(errors, -5 * widths, 5 * widths)
-    own = group_sums(widths**2, group)
-    pairs = group_sums(widths, group) ** 2 - own
-    if not (usable := pairs > 1e-6 * own).any() or not errors.any():
+    """The correlation between series of the same group.
+
+    `errors` and `widths` are as for `fit_dependence`, and `group` has the group number of each series.
+    """
+    weights = _origins_end_to_end(widths)
+    misses = _clipped(_origins_end_to_end(errors), weights)
+    own = group_sums(weights**2, group)
+    pairs = group_sums(weights, group) ** 2 - own
+    has_pairs = pairs > 1e-6 * own
+    if not has_pairs.any() or not misses.any():
         return Dependence().series
-    dates = errors.any(axis=0)
-    usual = np.median((errors[:, dates] ** 2).sum(axis=0) / own[:, dates].sum(axis=0))
-    variance = (group_sums(errors, group) / 1.2816) ** 2 / usual
-    return float(np.clip(np.quantile((variance - own)[usable] / pairs[usable], 0.8), 0, 0.95))
+
+    # On an ordinary date, squared errors are this many times what the widths say.
+    is_scored = misses.any(axis=0)
+    usual_excess = np.median((misses[:, is_scored] ** 2).sum(axis=0) / own[:, is_scored].sum(axis=0))
+    needed_variance = (group_sums(misses, group) / _EDGE_SCORE) ** 2 / usual_excess
+    needed_correlation = (needed_variance - own)[has_pairs] / pairs[has_pairs]
+    return float(np.clip(np.quantile(needed_correlation, _COVERAGE), 0, _HIGHEST_CORRELATION))
 
 
 def fit_dependence(errors: Array, widths: Array) -> Dependence:
-    """From errors and their expected sizes, as origins by series by steps; both are zero where unobserved."""
-    return Dependence(_over_steps(errors, widths), fit_within(errors, widths, np.zeros(errors.shape[1], int)))
+    """The dependence of held-out errors.
+
+    The errors and their expected sizes are origins by series by steps, and both are zero where unobserved.
+    """
+    one_group = np.zeros(errors.shape[1], int)
+    return Dependence(steps=_fit_between_steps(errors, widths), series=fit_within(errors, widths, one_group))

@@ -10,40 +10,61 @@ from .distribution import LEVELS
 from ..data.calendar import Array
 from ..features.rolling import divide
 
-# %% ../../nbs/api/core/residual_quantiles.ipynb #6343fd4e
-_LOGISTIC = np.log(LEVELS / (1 - LEVELS)) / (2 * np.log(2))
+# %% ../../nbs/api/core/residual_quantiles.ipynb #d964285e
+_LOGISTIC = np.log(LEVELS / (1 - LEVELS)) / (2 * np.log(2))  # the standard one has a mean size of 2 ln 2
 
 
-def _shape(errors: Array) -> Array:
+def _error_quantiles(errors: Array) -> Array:
+    """The quantiles of standardised errors at `LEVELS`."""
     if not len(errors):
         return _LOGISTIC
-    beyond = len(errors) * np.minimum(LEVELS, 1 - LEVELS)
-    trust = beyond / (beyond + 1)
-    return np.sort(
-        trust * np.quantile(errors, LEVELS) + (1 - trust) * _LOGISTIC * max(np.abs(errors).mean(), 1)
-    )
+    n_beyond = len(errors) * np.minimum(LEVELS, 1 - LEVELS)
+    trust = n_beyond / (n_beyond + 1)
+    logistic_scale = max(np.abs(errors).mean(), 1)
+    blended = trust * np.quantile(errors, LEVELS) + (1 - trust) * _LOGISTIC * logistic_scale
+    return np.sort(blended)
+
+# %% ../../nbs/api/core/residual_quantiles.ipynb #79597902
+# These are judgements. More bins follow the ratio more closely, and leave fewer errors for each one's tails.
+_MOST_BINS = 12
+_ERRORS_PER_BIN = 300
+_LARGEST_ERROR = 50  # in widths, since a width near zero would make any error huge
+
+
+def _equal_bins(ratios: Array) -> list[Array]:
+    """A mask for each bin that is not empty, from low ratios to high."""
+    n_bins = int(np.clip(len(ratios) // _ERRORS_PER_BIN, 1, _MOST_BINS))
+    inner_levels = np.linspace(0, 1, n_bins + 1)[1:-1]
+    bin_numbers = np.searchsorted(np.quantile(ratios, inner_levels), ratios)
+    return [bin_numbers == number for number in np.unique(bin_numbers)]
 
 
 def fit_shapes(actual: Array, point: Array, width: Array) -> dict[str, Array]:
-    """The quantiles of the standardised errors, at several ratios of point to width."""
+    """The quantiles of the standardised errors, at several ratios of point to width.
+
+    Returns `ratios`, the median ratio of each bin, and `shapes`, the quantiles as bins by levels.
+    """
     usable = width > 0
-    ratios, errors = point[usable] / width[usable], np.clip((actual - point)[usable] / width[usable], -50, 50)
-    if not len(ratios):
+    if not usable.any():
         return {"ratios": np.zeros(1), "shapes": _LOGISTIC[None]}
-    edges = np.quantile(ratios, np.linspace(0, 1, int(np.clip(len(ratios) // 300, 1, 12)) + 1)[1:-1])
-    bins = np.searchsorted(edges, ratios)
-    members = [bins == number for number in np.unique(bins)]
+    ratios = point[usable] / width[usable]
+    errors = np.clip((actual - point)[usable] / width[usable], -_LARGEST_ERROR, _LARGEST_ERROR)
+    bins = _equal_bins(ratios)
     return {
-        "ratios": np.array([np.median(ratios[m]) for m in members]),
-        "shapes": np.stack([_shape(errors[m]) for m in members]),
+        "ratios": np.array([np.median(ratios[in_bin]) for in_bin in bins]),
+        "shapes": np.stack([_error_quantiles(errors[in_bin]) for in_bin in bins]),
     }
+
+# %% ../../nbs/api/core/residual_quantiles.ipynb #e9fb13d1
+def _shapes_at(shapes: dict[str, Array], ratio: Array) -> Array:
+    """The quantiles of the standardised error at each ratio, with levels as a new last axis."""
+    by_level = [
+        np.interp(ratio, shapes["ratios"], by_bin).astype(np.float32) for by_bin in shapes["shapes"].T
+    ]
+    return np.stack(by_level, axis=-1)
 
 
 def spread_knots(shapes: dict[str, Array], point: Array, width: Array) -> Array:
-    """The knots around each point."""
-    ratio = divide(point, width, 0)
-    errors = np.stack(
-        [np.interp(ratio, shapes["ratios"], column).astype(np.float32) for column in shapes["shapes"].T],
-        axis=-1,
-    )
+    """The knots around each point, from what `fit_shapes` gave, with levels as a new last axis."""
+    errors = _shapes_at(shapes, divide(point, width, 0))
     return point[..., None] + width[..., None] * errors

@@ -22,26 +22,60 @@ from .point_metrics import bias, mae, mape, mase, naive_scale, rmse, rmsle, wape
 from ..runtime.messages import InputError, whole_number
 from ..runtime.parallel import run_all
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #536ff7d3
+# %% ../../nbs/api/evaluation/backtest.ipynb #23151673
 def default_cutoffs(n_periods: int, horizon: int, folds: int = 3) -> list[int]:
     """The number of periods that each fold may see; none for a history of under three periods."""
-    cutoffs = [
-        n_periods - k * horizon
-        for k in range(folds, 0, -1)
-        if n_periods - k * horizon >= max(n_periods / 2, 2)
-    ]
-    return cutoffs or [n_periods - n_periods // 3] * (n_periods >= 3)
+    if n_periods < 3:
+        return []
+    earliest = max(n_periods / 2, 2)
+    end_to_end = [n_periods - fold * horizon for fold in range(folds, 0, -1)]
+    cutoffs = [cutoff for cutoff in end_to_end if cutoff >= earliest]
+    if not cutoffs:
+        return [n_periods - n_periods // 3]
+    return cutoffs
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #f8963c53
+# %% ../../nbs/api/evaluation/backtest.ipynb #d251a84c
+def _all_scores(actual: Array, predicted: Distribution, scale: Array) -> pd.Series:
+    """Every metric over those cells, by name."""
+    mean = predicted.mean
+    median = predicted.median
+    scores = {
+        "wql": wql(actual, predicted),
+        "sql": sql(actual, predicted, scale),
+        "crps": crps(actual, predicted),
+        "wape": wape(actual, median),
+        "mae": mae(actual, median),
+        "mase": mase(actual, median, scale),
+        "rmse": rmse(actual, mean),
+        "rmsle": rmsle(actual, mean),
+        "bias": bias(actual, mean),
+        "mape": mape(actual, median),
+        "mape_left_out": int((actual == 0).sum()),
+        "coverage_80": coverage(actual, predicted),
+        "cells": len(actual),
+    }
+    return pd.Series(scores)
+
+# %% ../../nbs/api/evaluation/backtest.ipynb #a95c831d
+_SDS_IN_95_RANGE = 3.92  # twice the normal's 0.975 quantile
+
+
+def _errors_and_widths(forecasts: Sequence[Forecast], sales: Array, scored: Array) -> tuple[Array, Array]:
+    """The errors of the means and their expected sizes; both are zero in the cells that are not scored."""
+    errors = sales - np.stack([forecast.mean for forecast in forecasts])
+    ranges = np.stack([forecast.quantile(0.975) - forecast.quantile(0.025) for forecast in forecasts])
+    return errors * scored, ranges / _SDS_IN_95_RANGE * scored
+
+# %% ../../nbs/api/evaluation/backtest.ipynb #68374992
 @dataclass(frozen=True, eq=False, repr=False)
 class Backtest:
     """Forecasts from several cutoffs beside the sales that followed."""
 
-    cutoffs: list[int]
-    forecasts: list[Forecast]
+    cutoffs: list[int]  # the number of periods that each fold saw
+    forecasts: list[Forecast]  # one for each fold
     sales: Array
     scored: Array
-    scale: Array
+    scale: Array  # folds by series: the `naive_scale` of the history up to the cutoff
 
     @cached_property
     def actual(self) -> Array:
@@ -51,78 +85,81 @@ class Backtest:
     @cached_property
     def predicted(self) -> Distribution:
         """The forecasts of the scored cells."""
-        parts = [forecast.cells(scored) for forecast, scored in zip(self.forecasts, self.scored)]
+        folds = [forecast.cells(scored) for forecast, scored in zip(self.forecasts, self.scored)]
         return Distribution(
-            *(np.concatenate([getattr(p, name) for p in parts]) for name in ("knots", "mean", "is_count"))
+            knots=np.concatenate([fold.knots for fold in folds]),
+            mean=np.concatenate([fold.mean for fold in folds]),
+            is_count=np.concatenate([fold.is_count for fold in folds]),
         )
 
     def scores(self) -> pd.Series:
         """Every metric: absolute errors are those of the median, and the others those of the mean."""
-        actual, predicted = self.actual, self.predicted
-        mean, median = predicted.mean, predicted.median
-        scale = np.broadcast_to(self.scale[..., None], self.scored.shape)[self.scored]
-        values = {
-            "wql": wql(actual, predicted),
-            "sql": sql(actual, predicted, scale),
-            "crps": crps(actual, predicted),
-        }
-        values |= {
-            "wape": wape(actual, median),
-            "mae": mae(actual, median),
-            "mase": mase(actual, median, scale),
-        }
-        values |= {"rmse": rmse(actual, mean), "rmsle": rmsle(actual, mean), "bias": bias(actual, mean)}
-        values |= {"mape": mape(actual, median), "mape_left_out": int((actual == 0).sum())}
-        return pd.Series(values | {"coverage_80": coverage(actual, predicted), "cells": len(actual)})
+        scale = np.broadcast_to(self.scale[..., None], self.scored.shape)
+        return _all_scores(self.actual, self.predicted, scale[self.scored])
 
     def cells(self) -> pd.DataFrame:
         """A row for each scored cell, to group the errors by fold, series or step."""
         fold, series, step = np.nonzero(self.scored)
-        where = {"fold": fold, "series": series, "step": step + 1, "actual": self.actual}
-        what = {"mean": self.predicted.mean, "median": self.predicted.median}
-        return pd.DataFrame(where | what | {"loss": quantile_loss(self.actual, self.predicted)})
-
-    def _errors_and_widths(self) -> tuple[Array, Array]:
-        errors = self.sales - np.stack([forecast.mean for forecast in self.forecasts])
-        widths = (
-            np.stack([forecast.quantile(0.975) - forecast.quantile(0.025) for forecast in self.forecasts])
-            / 3.92
-        )
-        return errors * self.scored, widths * self.scored
+        columns = {
+            "fold": fold,
+            "series": series,
+            "step": step + 1,
+            "actual": self.actual,
+            "mean": self.predicted.mean,
+            "median": self.predicted.median,
+            "loss": quantile_loss(self.actual, self.predicted),
+        }
+        return pd.DataFrame(columns)
 
     def dependence(self) -> Dependence:
         """How the errors went together over the steps and over the series."""
-        return fit_dependence(*self._errors_and_widths())
+        errors, widths = _errors_and_widths(self.forecasts, self.sales, self.scored)
+        return fit_dependence(errors, widths)
 
     def within(self, groups: Mapping[str, Array]) -> dict[str, float]:
-        """How they went together within the groups of each grouping."""
-        errors, widths = self._errors_and_widths()
+        """The correlation of the errors within the groups of each grouping."""
+        errors, widths = _errors_and_widths(self.forecasts, self.sales, self.scored)
         return {name: fit_within(errors, widths, group) for name, group in groups.items()}
 
-# %% ../../nbs/api/evaluation/backtest.ipynb #acec0fe7
+# %% ../../nbs/api/evaluation/backtest.ipynb #da6078fe
+def _by_fold(grid: Array, periods: Array) -> Array:
+    """From series by time to folds by series by steps. A period past the end repeats the last one."""
+    last_period = grid.shape[1] - 1
+    return grid[:, np.minimum(periods, last_period)].swapaxes(0, 1)
+
+
 def score_against(panel: Panel, cutoffs: Sequence[int], forecasts: Sequence[Forecast]) -> Backtest:
     """Set forecasts that were made at those cutoffs beside the panel's later sales. Stock-outs are not scored."""
-    periods = np.add.outer(cutoffs, np.arange(len(forecasts[0].dates)))
-    inside, periods = periods < panel.n_periods, np.minimum(periods, panel.n_periods - 1)
-    started = np.stack([panel.observed[:, :cutoff].any(axis=1) for cutoff in cutoffs])
-    in_stock = panel.observed if panel.stockouts is None else panel.observed & ~panel.stockouts
-    scored = in_stock[:, periods].swapaxes(0, 1) & inside[:, None] & started[..., None]
-    scale = np.stack([naive_scale(panel.until(cutoff)) for cutoff in cutoffs])
-    return Backtest(list(cutoffs), list(forecasts), panel.demand[:, periods].swapaxes(0, 1), scored, scale)
-
-# %% ../../nbs/api/evaluation/backtest.ipynb #944cf8ea
-def can_backtest(panel: Panel, cutoffs: Sequence[int], horizon: int) -> bool:
-    """Whether any series has sales both before a cutoff and within the horizon after it."""
-    seen = panel.observed
-    return any(
-        (seen[:, :cutoff].any(axis=1) & seen[:, cutoff : cutoff + horizon].any(axis=1)).any()
-        for cutoff in cutoffs
+    horizon = len(forecasts[0].dates)
+    periods = np.add.outer(cutoffs, np.arange(horizon))  # folds by steps
+    in_history = periods < panel.n_periods
+    has_started = np.stack([panel.observed[:, :cutoff].any(axis=1) for cutoff in cutoffs])
+    in_stock = panel.observed
+    if panel.stockouts is not None:
+        in_stock = panel.observed & ~panel.stockouts
+    return Backtest(
+        cutoffs=list(cutoffs),
+        forecasts=list(forecasts),
+        sales=_by_fold(panel.demand, periods),
+        scored=_by_fold(in_stock, periods) & in_history[:, None] & has_started[..., None],
+        scale=np.stack([naive_scale(panel.until(cutoff)) for cutoff in cutoffs]),
     )
 
 
+def can_backtest(panel: Panel, cutoffs: Sequence[int], horizon: int) -> bool:
+    """Whether any series has sales both before a cutoff and within the horizon after it."""
+    for cutoff in cutoffs:
+        seen_before = panel.observed[:, :cutoff].any(axis=1)
+        seen_after = panel.observed[:, cutoff : cutoff + horizon].any(axis=1)
+        if (seen_before & seen_after).any():
+            return True
+    return False
+
+# %% ../../nbs/api/evaluation/backtest.ipynb #3e0c48fd
 def _fit_and_forecast(model: Forecaster, panel: Panel, horizon: int, origins: list[int]) -> list[Forecast]:
-    model = replace(model).fit(panel.until(origins[0]), horizon)
-    return [model.predict(panel.until(origin)) for origin in origins]
+    """A forecast from each origin, by a copy of the model that is fitted at the first."""
+    fitted = replace(model).fit(panel.until(origins[0]), horizon)
+    return [fitted.predict(panel.until(origin)) for origin in origins]
 
 
 def backtest(
@@ -134,25 +171,29 @@ def backtest(
     cutoffs: Sequence[int | str | date] | None = None,
     refit: bool = True,
 ) -> Backtest:
-    """Forecast from several past origins with a copy of `model`, and keep what was then sold."""
+    """Forecast from several past origins with a copy of `model`, and keep what was then sold.
+
+    A cutoff is a number of periods to see, or the last date to see. Without any, there are up to `folds`.
+    """
     horizon = whole_number(horizon, "The horizon")
     folds = whole_number(folds, "The number of folds")
-    chosen = default_cutoffs(panel.n_periods, horizon, folds) if cutoffs is None else cutoffs
-    origins = sorted({panel.until(cutoff).n_periods for cutoff in chosen})
+    if cutoffs is None:
+        cutoffs = default_cutoffs(panel.n_periods, horizon, folds)
+    origins = sorted({panel.until(cutoff).n_periods for cutoff in cutoffs})
     if not can_backtest(panel, origins, horizon):
         raise InputError(
             f"There is nothing to test on in {panel.summary}. Use more history or an earlier cutoff."
         )
-    groups = [[origin] for origin in origins] if refit else [origins]
-    made = run_all(
-        partial(_fit_and_forecast, model, panel, horizon), groups, f"Backtest of {model.name}", workers=1
-    )
-    return score_against(panel, origins, [forecast for group in made for forecast in group])
 
+    origins_by_fit = [[origin] for origin in origins] if refit else [origins]
+    fit_and_forecast = partial(_fit_and_forecast, model, panel, horizon)
+    forecasts_by_fit = run_all(fit_and_forecast, origins_by_fit, f"Backtest of {model.name}", workers=1)
+    forecasts = [forecast for of_one_fit in forecasts_by_fit for forecast in of_one_fit]
+    return score_against(panel, origins, forecasts)
 
+# %% ../../nbs/api/evaluation/backtest.ipynb #6b4329ea
 def leaderboard(backtests: Mapping[str, Backtest]) -> pd.DataFrame:
     """A row of scores for each model, best first by weighted quantile loss."""
     table = pd.DataFrame({name: result.scores() for name, result in backtests.items()}).T
-    return (
-        table.astype({"mape_left_out": int, "cells": int}).sort_values(["wql", "crps"]).rename_axis("model")
-    )
+    table = table.astype({"mape_left_out": int, "cells": int})
+    return table.sort_values(["wql", "crps"]).rename_axis("model")

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['fit_calibration', 'calibrated']
 
-# %% ../../nbs/api/evaluation/calibration.ipynb #c76f383d
+# %% ../../nbs/api/evaluation/calibration.ipynb #80d60d70
 from dataclasses import replace
 
 import numpy as np
@@ -14,44 +14,65 @@ from ..data.calendar import Array
 from .backtest import Backtest
 from .distribution_metrics import quantile_loss
 
-_FACTORS = np.array([0.8, 0.9, 1, 1.1, 1.2, 1.35, 1.6])
+# %% ../../nbs/api/evaluation/calibration.ipynb #572df68e
+_THIRDS = 3
+_N_BINS = _THIRDS * _THIRDS
 
-# %% ../../nbs/api/evaluation/calibration.ipynb #a7754914
+
 def _bins(mean: Array, edges: Array) -> Array:
     """For series by steps, which of the nine bins."""
-    return (
-        3 * np.searchsorted(edges, mean.mean(axis=1))[:, None] + np.arange(mean.shape[1]) * 3 // mean.shape[1]
-    )
+    horizon = mean.shape[1]
+    size_third = np.searchsorted(edges, mean.mean(axis=1))
+    step_third = np.arange(horizon) * _THIRDS // horizon
+    return _THIRDS * size_third[:, None] + step_third
+
+# %% ../../nbs/api/evaluation/calibration.ipynb #82b61c79
+# Both are judgements. A finer grid takes longer, and a larger penalty leaves more ranges as they are.
+_FACTORS = np.array([0.8, 0.9, 1, 1.1, 1.2, 1.35, 1.6])
+_PENALTY = 0.02  # on the squared log of the factor
+
+
+def _loss_by_bin(actual: Array, predicted: Distribution, bins: Array, factor: float) -> Array:
+    """The summed quantile loss in each bin, once the forecasts are stretched by `factor`."""
+    candidate = replace(predicted, knots=stretched(predicted.knots, factor))
+    return np.bincount(bins, weights=quantile_loss(actual, candidate), minlength=_N_BINS)
+
+
+def _best_factors(actual: Array, predicted: Distribution, bins: Array) -> Array:
+    """The factor that would have served each bin best."""
+    losses = np.stack([_loss_by_bin(actual, predicted, bins, factor) for factor in _FACTORS])
+    relative = losses / (losses[_FACTORS == 1] + 1e-30)  # factors by bins
+    over_all_bins = relative.mean(axis=1, keepdims=True)
+    penalty = _PENALTY * np.log(_FACTORS)[:, None] ** 2
+    return _FACTORS[(relative + over_all_bins + penalty).argmin(axis=0)]
+
+# %% ../../nbs/api/evaluation/calibration.ipynb #cd2364ae
+# These are judgements, between following the backtest and following its noise.
+_MOST_TRUST = 0.7
+_PRIOR_CELLS = 20
+_PRIOR_DATES = 6
+_MOST_CELLS = 60_000  # a larger backtest is thinned to this, to save time
 
 
 def fit_calibration(result: Backtest) -> dict[str, Array]:
-    """The sizes that part the series, and a factor for each bin."""
-    edges = np.quantile(result.forecasts[-1].mean.mean(axis=1), [1 / 3, 2 / 3])
-    some = slice(None, None, 1 + len(result.actual) // 60_000)
-    bins = np.stack([_bins(forecast.mean, edges) for forecast in result.forecasts])[result.scored][some]
-    cells, actual = result.predicted.cells(some), result.actual[some]
-    losses = np.stack(
-        [
-            np.bincount(
-                bins,
-                quantile_loss(actual, Distribution(stretched(cells.knots, f), cells.mean, cells.is_count)),
-                9,
-            )
-            for f in _FACTORS
-        ]
-    )
-    number, dates = np.bincount(bins, minlength=9), result.scored.any(axis=1).sum()
-    relative = losses / (losses[2] + 1e-30)
-    best = _FACTORS[
-        (relative + relative.mean(axis=1, keepdims=True) + 0.02 * np.log(_FACTORS)[:, None] ** 2).argmin(
-            axis=0
-        )
-    ]
-    return {"edges": edges, "factors": best ** (0.7 * number / (number + 20) * dates / (dates + 6))}
+    """Returns `edges`, the two sizes that part the series, and `factors`, one for each of the nine bins."""
+    sizes = result.forecasts[-1].mean.mean(axis=1)
+    edges = np.quantile(sizes, [1 / 3, 2 / 3])
+    sample = slice(None, None, 1 + len(result.actual) // _MOST_CELLS)
+    bins = np.stack([_bins(forecast.mean, edges) for forecast in result.forecasts])[result.scored][sample]
+    best = _best_factors(result.actual[sample], result.predicted.cells(sample), bins)
+
+    n_cells = np.bincount(bins, minlength=_N_BINS)
+    n_dates = result.scored.any(axis=1).sum()
+    trust = _MOST_TRUST * n_cells / (n_cells + _PRIOR_CELLS) * n_dates / (n_dates + _PRIOR_DATES)
+    return {"edges": edges, "factors": best**trust}
 
 
 def calibrated(forecast: Forecast, calibration: dict[str, Array]) -> Forecast:
-    knots, bins = forecast.knots.copy(), _bins(forecast.mean, calibration["edges"])
+    """The forecast with its ranges stretched by what `fit_calibration` gave. The means stay as they are."""
+    knots = forecast.knots.copy()
+    bins = _bins(forecast.mean, calibration["edges"])
     for number, factor in enumerate(calibration["factors"]):
-        knots[bins == number] = stretched(knots[bins == number], float(factor))
+        in_bin = bins == number
+        knots[in_bin] = stretched(knots[in_bin], float(factor))
     return replace(forecast, knots=np.sort(knots, axis=-1))

@@ -10,54 +10,64 @@ from ..core.distribution import DECILES, Distribution
 from ..data.calendar import Array
 from .point_metrics import ratio, scaled_mean
 
-# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #b6a9e9c2
+# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #fd68ea7f
 def pinball(actual: Array, quantile: Array, level: float | Array) -> Array:
     """The loss of each forecast quantile, in units of sales."""
-    miss = np.asarray(actual, float) - quantile
-    return np.where(miss > 0, level, level - 1) * miss
+    error = np.asarray(actual, float) - quantile
+    slope = np.where(error > 0, level, level - 1)
+    return slope * error
 
-# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #b68e4201
+# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #bbf26528
 def quantile_loss(
     actual: Array, forecast: Distribution, levels: Array = DECILES, weights: Array | None = None
 ) -> Array:
     """Twice the mean pinball loss over the levels, for each cell; `weights` sum to one."""
+    if weights is None:
+        weights = np.full(len(levels), 1 / len(levels))
     total = np.zeros(actual.shape)
-    for level, weight in zip(levels, np.full(len(levels), 1 / len(levels)) if weights is None else weights):
+    for level, weight in zip(levels, weights):
         total += weight * pinball(actual, forecast.quantile(level), level)
     return 2 * total
 
 
 def wql(actual: Array, forecast: Distribution) -> float:
     """Weighted quantile loss: the loss over the deciles as a share of all sales."""
-    return ratio(quantile_loss(actual, forecast).sum(), np.abs(actual).sum(dtype=float))
+    total_loss = quantile_loss(actual, forecast).sum()
+    total_sales = np.abs(actual).sum(dtype=float)
+    return ratio(total_loss, total_sales)
 
 
 def sql(actual: Array, forecast: Distribution, scale: Array) -> float:
     """Scaled quantile loss: the loss over the deciles in units of `scale`."""
     return scaled_mean(quantile_loss(actual, forecast), scale)
 
-# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #36750b71
-_EDGES = (1 - np.cos(np.linspace(0, np.pi, 101))) / 2
-FINE_LEVELS, FINE_WEIGHTS = (_EDGES[1:] + _EDGES[:-1]) / 2, np.diff(_EDGES)
+# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #bfb11263
+_N_FINE_LEVELS = 100  # a judgement: more are more exact, and slower
+_EDGES = (1 - np.cos(np.linspace(0, np.pi, _N_FINE_LEVELS + 1))) / 2
+FINE_LEVELS = (_EDGES[1:] + _EDGES[:-1]) / 2  # the midpoint rule
+FINE_WEIGHTS = np.diff(_EDGES)
 
 
 def cell_crps(actual: Array, forecast: Distribution) -> Array:
     """The continuous ranked probability score of each cell, in units of sales."""
-    return quantile_loss(actual, forecast, FINE_LEVELS, FINE_WEIGHTS)
+    return quantile_loss(actual, forecast, levels=FINE_LEVELS, weights=FINE_WEIGHTS)
 
 
 def crps(actual: Array, forecast: Distribution) -> float:
     """The mean of `cell_crps`."""
     return float(cell_crps(actual, forecast).mean())
 
-# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #b28ddabd
+# %% ../../nbs/api/evaluation/distribution_metrics.ipynb #946cb6b1
 def coverage(actual: Array, forecast: Distribution, width: float = 0.8) -> float:
     """The share of sales in the central interval that should hold `width` of them."""
-    low, high = forecast.quantile((1 - width) / 2), forecast.quantile((1 + width) / 2)
-    return float(((low <= actual) & (actual <= high)).mean())
+    low = forecast.quantile((1 - width) / 2)
+    high = forecast.quantile((1 + width) / 2)
+    is_inside = (low <= actual) & (actual <= high)
+    return float(is_inside.mean())
 
 
 def pit(actual: Array, forecast: Distribution, seed: int = 0) -> Array:
     """Where each sale fell in its forecast, from 0 to 1, with ties broken at random."""
     below, at_most = forecast.cdf_bounds(actual)
-    return below + np.random.default_rng(seed).random(actual.shape) * (at_most - below)
+    uniform = np.random.default_rng(seed).random(actual.shape)
+    return below + uniform * (at_most - below)

@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['since_fit', 'drift_verdict']
 
-# %% ../../nbs/api/evaluation/drift.ipynb #94e6608d
+# %% ../../nbs/api/evaluation/drift.ipynb #d8da13c2
 import numpy as np
+import pandas as pd
 
 from ..core.forecaster import Forecaster
 from ..data.panel import Panel
@@ -12,34 +13,67 @@ from .backtest import Backtest, can_backtest, score_against
 from .distribution_metrics import pit
 from ..runtime.messages import count
 
-# %% ../../nbs/api/evaluation/drift.ipynb #39639b4e
+# %% ../../nbs/api/evaluation/drift.ipynb #9d238571
+_FOLDS = 3  # a judgement: more would be steadier, and slower to show a recent change
+
+
 def since_fit(model: Forecaster, panel: Panel) -> Backtest | None:
     """The model's forecasts from up to three of the latest origins after its fit; None if there are no new sales."""
-    seen = int(panel.calendar.positions([model.last_date])[0]) + 1
-    cutoffs = sorted({max(panel.n_periods - k * model.horizon, seen) for k in (1, 2, 3)})
-    if not 0 < seen < panel.n_periods or not can_backtest(panel, cutoffs, model.horizon):
+    n_fitted = int(panel.calendar.positions([model.last_date])[0]) + 1
+    if not 0 < n_fitted < panel.n_periods:
         return None
-    return score_against(panel, cutoffs, [model.predict(panel.until(cutoff)) for cutoff in cutoffs])
+    end_to_end = [panel.n_periods - fold * model.horizon for fold in range(1, _FOLDS + 1)]
+    cutoffs = sorted({max(cutoff, n_fitted) for cutoff in end_to_end})
+    if not can_backtest(panel, cutoffs, model.horizon):
+        return None
+    forecasts = [model.predict(panel.until(cutoff)) for cutoff in cutoffs]
+    return score_against(panel, cutoffs, forecasts)
 
-# %% ../../nbs/api/evaluation/drift.ipynb #b124d3bd
+# %% ../../nbs/api/evaluation/drift.ipynb #65a0dac7
+# These are judgements, between needless refits and running on with a stale model.
+_LEAST_COVERAGE = 0.65
+_MOST_COVERAGE = 0.93
+_MOST_BIAS = 0.15
+_MOST_LOSS_GROWTH = 1.3
+
+
+def _signs_of_drift(scores: pd.Series, coverage: float, tested_wql: float | None) -> list[str]:
+    """Each reason to refit, in words."""
+    chance = 1 / np.sqrt(scores.cells)  # the standard error of a mean, in standard deviations
+    signs = []
+    if not _LEAST_COVERAGE - chance < coverage < _MOST_COVERAGE + chance:
+        signs.append("its ranges no longer hold what they should")
+    if abs(scores.bias) > _MOST_BIAS + 2 * chance * scores.wape:
+        signs.append("it is biased")
+    if tested_wql and scores.wql > (_MOST_LOSS_GROWTH + 2 * chance) * tested_wql:
+        signs.append("its errors have grown")
+    return signs
+
+# %% ../../nbs/api/evaluation/drift.ipynb #dd5f0862
+def _pit_coverage(result: Backtest) -> float:
+    """The share of sales whose PIT lies in the central 80%."""
+    distance_from_middle = np.abs(pit(result.actual, result.predicted) - 0.5)
+    return (distance_from_middle < 0.4).mean()
+
+
+def _n_periods_scored(result: Backtest, horizon: int) -> int:
+    """How many periods have a scored cell. One that is in two folds counts once."""
+    periods = np.add.outer(result.cutoffs, np.arange(horizon))
+    return len(np.unique(periods[result.scored.any(axis=1)]))
+
+
 def drift_verdict(model: Forecaster, result: Backtest | None, unit: str) -> str:
+    """Whether to refit, in two sentences. `result` is from `since_fit`, and `unit` is such as "day"."""
     if result is None:
         return f"The model was fitted on sales up to {model.last_date}. There are none since, so drift cannot be judged."
-    scores, places = result.scores(), pit(result.actual, result.predicted)
-    inside = (np.abs(places - 0.5) < 0.4).mean()
-    chance = 1 / np.sqrt(len(places))
-    before = model.state.get("tested_wql")
-    signs = {
-        "its ranges no longer hold what they should": not 0.65 - chance < inside < 0.93 + chance,
-        "it is biased": abs(scores.bias) > 0.15 + 2 * chance * scores.wape,
-        "its errors have grown": bool(before) and scores.wql > (1.3 + 2 * chance) * (before or 0),
-    }
-    periods = len(
-        np.unique(np.add.outer(result.cutoffs, np.arange(model.horizon))[result.scored.any(axis=1)])
-    )
-    found = (
-        f"On {count(periods, unit)} since the fit, the 80% ranges held {inside:.0%} of sales and the "
+    scores = result.scores()
+    coverage = _pit_coverage(result)
+    periods = count(_n_periods_scored(result, model.horizon), unit)
+    finding = (
+        f"On {periods} since the fit, the 80% ranges held {coverage:.0%} of sales and the "
         f"total was off by {scores.bias:+.0%}."
     )
-    reasons = ", and ".join(sign for sign, holds in signs.items() if holds)
-    return f"{found} " + (f"Refit the model: {reasons}." if reasons else "No refit is needed.")
+    signs = _signs_of_drift(scores, coverage, model.state.get("tested_wql"))
+    if not signs:
+        return f"{finding} No refit is needed."
+    return f"{finding} Refit the model: {', and '.join(signs)}."

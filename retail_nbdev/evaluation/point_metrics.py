@@ -9,72 +9,83 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.panel import Panel
 
-# %% ../../nbs/api/evaluation/point_metrics.ipynb #b2b8c9c4
+# %% ../../nbs/api/evaluation/point_metrics.ipynb #b3dc5744
 def ratio(numerator: float, denominator: float) -> float:
     """The quotient, or NaN where there is nothing to divide by."""
     return float(numerator / denominator) if denominator else np.nan
 
 
 def _errors(actual: Array, point: Array) -> Array:
+    """The forecast less the sales, in double precision."""
     return np.asarray(point, float) - actual
 
 
 def mae(actual: Array, point: Array) -> float:
-    """Mean absolute error."""
+    """Mean absolute error, in units of sales."""
     return float(np.abs(_errors(actual, point)).mean())
 
 
 def rmse(actual: Array, point: Array) -> float:
-    """Root mean squared error."""
-    return float(np.sqrt((_errors(actual, point) ** 2).mean()))
+    """Root mean squared error, in units of sales."""
+    squared_errors = _errors(actual, point) ** 2
+    return float(np.sqrt(squared_errors.mean()))
 
-# %% ../../nbs/api/evaluation/point_metrics.ipynb #be44456b
+# %% ../../nbs/api/evaluation/point_metrics.ipynb #90ea7fef
 def mape(actual: Array, point: Array) -> float:
     """Mean absolute error in percent of each sale, over the sales that are not zero."""
     sold = actual != 0
-    return 100 * ratio(np.abs(_errors(actual, point)[sold] / actual[sold]).sum(), sold.sum())
+    relative_errors = np.abs(_errors(actual, point)[sold] / actual[sold])
+    return 100 * ratio(relative_errors.sum(), sold.sum())
 
 
 def wape(actual: Array, point: Array) -> float:
     """Absolute error as a share of all sales."""
-    return ratio(mae(actual, point), np.abs(actual).mean(dtype=float))
+    mean_sale = np.abs(actual).mean(dtype=float)
+    return ratio(mae(actual, point), mean_sale)
 
 
 def bias(actual: Array, point: Array) -> float:
     """By what share of all sales the forecast was too high."""
-    return ratio(_errors(actual, point).mean(), np.abs(actual).mean(dtype=float))
+    mean_sale = np.abs(actual).mean(dtype=float)
+    return ratio(_errors(actual, point).mean(), mean_sale)
 
-# %% ../../nbs/api/evaluation/point_metrics.ipynb #6394f492
+# %% ../../nbs/api/evaluation/point_metrics.ipynb #a101f445
 def naive_scale(panel: Panel) -> Array:
     """Each series' mean absolute change between neighbouring periods; zero if it has none."""
-    both = panel.observed[:, 1:] & panel.observed[:, :-1]
-    return (np.abs(np.diff(panel.sales, axis=1)) * both).sum(axis=1, dtype=float) / np.maximum(
-        both.sum(axis=1), 1
-    )
+    both_observed = panel.observed[:, 1:] & panel.observed[:, :-1]
+    changes = np.abs(np.diff(panel.sales, axis=1)) * both_observed
+    n_changes = both_observed.sum(axis=1)
+    return changes.sum(axis=1, dtype=float) / np.maximum(n_changes, 1)
 
 
 def scaled_mean(losses: Array, scale: Array) -> float:
     """The mean of losses over their scales, where the scale is not zero."""
-    return ratio((losses[scale > 0] / scale[scale > 0]).sum(), (scale > 0).sum())
+    has_scale = scale > 0
+    scaled_losses = losses[has_scale] / scale[has_scale]
+    return ratio(scaled_losses.sum(), has_scale.sum())
 
 
 def mase(actual: Array, point: Array, scale: Array) -> float:
     """Mean absolute error in units of `scale`, which has the shape of `actual`."""
     return scaled_mean(np.abs(_errors(actual, point)), scale)
 
-# %% ../../nbs/api/evaluation/point_metrics.ipynb #861ea291
+# %% ../../nbs/api/evaluation/point_metrics.ipynb #75f98235
 def _log_errors(actual: Array, point: Array) -> Array:
-    return np.log1p(np.maximum(point, 0), dtype=float) - np.log1p(np.maximum(actual, 0), dtype=float)
+    """The error in ln(1 + sales), where a negative value counts as zero."""
+    log_point = np.log1p(np.maximum(point, 0), dtype=float)
+    log_actual = np.log1p(np.maximum(actual, 0), dtype=float)
+    return log_point - log_actual
 
 
 def rmswle(actual: Array, point: Array, weights: Array | None) -> float:
     """Root of the weighted mean squared log error."""
-    return float(np.sqrt(np.average(_log_errors(actual, point) ** 2, weights=weights)))
+    squared_errors = _log_errors(actual, point) ** 2
+    return float(np.sqrt(np.average(squared_errors, weights=weights)))
 
 
 def rmsle(actual: Array, point: Array) -> float:
     """Root mean squared log error."""
-    return rmswle(actual, point, None)
+    return rmswle(actual, point, weights=None)
 
 
 def male(actual: Array, point: Array) -> float:

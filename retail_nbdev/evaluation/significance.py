@@ -13,40 +13,60 @@ from scipy import stats
 from ..data.calendar import Array
 from .backtest import Backtest
 
-# %% ../../nbs/api/evaluation/significance.ipynb #4c27726a
+# %% ../../nbs/api/evaluation/significance.ipynb #f06f3bdd
+def _variance_of_mean(values: Array, lags: int) -> float:
+    """The variance of a correlated series' mean, from its first `lags` autocovariances."""
+    n = len(values)
+    centred = values - values.mean()
+    lag_zero = n - 1
+    autocovariances = np.correlate(centred, centred, "full")[lag_zero : lag_zero + lags] / n
+    bartlett_weights = 1 - np.arange(lags) / lags
+    counted_twice = autocovariances[:1].sum()  # lag zero, if there is any lag
+    return (2 * autocovariances @ bartlett_weights - counted_twice) / n
+
+
 def diebold_mariano(first: Array, second: Array, horizon: int = 1) -> tuple[float, float]:
     """The statistic and two-sided p-value, from two series of losses. Below zero, `first` is better."""
     difference = np.asarray(first, float) - second
     n = len(difference)
-    centred = difference - difference.mean()
-    lags = min(horizon, len(difference) // 2)
-    covariances = np.correlate(centred, centred, "full")[n - 1 : n - 1 + lags] / n
-    variance = (2 * covariances @ (1 - np.arange(lags) / lags) - covariances[:1].sum()) / n
+    lags = min(horizon, n // 2)
+    variance = _variance_of_mean(difference, lags)
     if not variance > 0:
         return np.nan, np.nan
-    statistic = (
-        difference.mean() / np.sqrt(variance) * np.sqrt((n + 1 - 2 * lags + lags * (lags - 1) / n) / n)
-    )
-    return float(statistic), float(2 * stats.t.sf(abs(statistic), n - 1))
+    small_sample_correction = np.sqrt((n + 1 - 2 * lags + lags * (lags - 1) / n) / n)
+    statistic = difference.mean() / np.sqrt(variance) * small_sample_correction
+    p_value = 2 * stats.t.sf(abs(statistic), df=n - 1)
+    return float(statistic), float(p_value)
 
 
 def losses_by_date(result: Backtest) -> Array:
     """The quantile loss summed over the series, for each fold and step in order."""
     return result.cells().groupby(["fold", "step"]).loss.sum().to_numpy()
 
-# %% ../../nbs/api/evaluation/significance.ipynb #9b627c55
+# %% ../../nbs/api/evaluation/significance.ipynb #b6b182ec
+# Both are judgements: more resamples give steadier ends and take longer, and larger batches need more memory.
+_RESAMPLES = 2000
+_VALUES_PER_BATCH = 1_000_000
+
+
 def bootstrap_interval(values: Array, width: float = 0.95, seed: int = 0) -> tuple[float, float]:
     """A percentile interval for the mean of one value for each series; NaN is left out."""
-    values = values[~np.isnan(values)]
-    if len(values) < 2:
+    known = values[~np.isnan(values)]
+    if len(known) < 2:
         return np.nan, np.nan
-    settings = {"n_resamples": 2000, "batch": 1 + 1_000_000 // len(values), "method": "percentile"}
-    low, high = stats.bootstrap(
-        (values,), np.mean, confidence_level=width, rng=seed, **settings
-    ).confidence_interval
+    result = stats.bootstrap(
+        (known,),
+        np.mean,
+        confidence_level=width,
+        method="percentile",
+        n_resamples=_RESAMPLES,
+        batch=1 + _VALUES_PER_BATCH // len(known),
+        rng=seed,
+    )
+    low, high = result.confidence_interval
     return float(low), float(high)
 
-# %% ../../nbs/api/evaluation/significance.ipynb #618dd145
+# %% ../../nbs/api/evaluation/significance.ipynb #617b974f
 class Ranks(NamedTuple):
     """Mean ranks, best first; the gap that is significant at 5%; and Friedman's p-value."""
 
@@ -56,9 +76,13 @@ class Ranks(NamedTuple):
 
 
 def mean_ranks(scores: pd.DataFrame) -> Ranks:
-    """From scores of series by models, where lower is better."""
-    scores = scores.dropna()
-    n, k = scores.shape
-    distance = stats.studentized_range.ppf(0.95, k, np.inf) * np.sqrt(k * (k + 1) / (12 * n))
-    p_value = stats.friedmanchisquare(*scores.to_numpy().T).pvalue if k > 2 else np.nan
-    return Ranks(scores.rank(axis=1).mean().sort_values(), float(distance), float(p_value))
+    """Rank the models on scores of series by models, where lower is better. A series with a NaN is left out."""
+    complete = scores.dropna()
+    n_series, n_models = complete.shape
+    q = stats.studentized_range.ppf(0.95, n_models, np.inf)
+    distance = q * np.sqrt(n_models * (n_models + 1) / (12 * n_series))
+    p_value = np.nan
+    if n_models > 2:  # SciPy's test needs three
+        p_value = stats.friedmanchisquare(*complete.to_numpy().T).pvalue
+    ranks = complete.rank(axis=1)
+    return Ranks(mean=ranks.mean().sort_values(), critical_distance=float(distance), p_value=float(p_value))

@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['Tuned', 'tune']
 
-# %% ../../nbs/api/evaluation/tuning.ipynb #4e889d10
-from collections.abc import Mapping
+# %% ../../nbs/api/evaluation/tuning.ipynb #fb896dde
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -22,27 +22,64 @@ from ..runtime.fingerprints import code_fingerprint, fingerprint
 from ..runtime.messages import one_of, whole_number
 from ..runtime.parallel import run_all
 
-# %% ../../nbs/api/evaluation/tuning.ipynb #416c62b2
+# %% ../../nbs/api/evaluation/tuning.ipynb #7ffbbcde
 def _suggest(trial: optuna.Trial, name: str, values: list[Any] | tuple[Any, Any]) -> Any:
+    """The trial's value for one setting."""
     if isinstance(values, list):
         return trial.suggest_categorical(name, values)
     low, high = values
-    suggest = trial.suggest_int if isinstance(low, int) and isinstance(high, int) else trial.suggest_float
-    return suggest(name, low, high, log=0 < 10 * low <= high)
+    on_log_scale = low > 0 and high >= 10 * low
+    if isinstance(low, int) and isinstance(high, int):
+        return trial.suggest_int(name, low, high, log=on_log_scale)
+    return trial.suggest_float(name, low, high, log=on_log_scale)
 
 
-def _storage(journal: str | Path | None) -> Any:
+def _candidate(model: Forecaster, space: Mapping[str, Any], trial: optuna.Trial) -> Forecaster:
+    """A copy of the model with the trial's settings."""
+    settings = {name: _suggest(trial, name, values) for name, values in space.items()}
+    return replace(model, **settings)
+
+
+def _loss(panel: Panel, horizon: int, folds: int, model: Forecaster) -> float:
+    """The mean quantile loss in a backtest with one fit."""
+    result = backtest(model, panel, horizon, folds=folds, refit=False)
+    return float(quantile_loss(result.actual, result.predicted).mean())
+
+# %% ../../nbs/api/evaluation/tuning.ipynb #7666e0e9
+def _storage(journal: str | Path | None) -> optuna.storages.BaseStorage:
+    """Where trials are kept: in the journal file, or else in memory."""
     if journal is None:
         return optuna.storages.InMemoryStorage()
     Path(journal).parent.mkdir(parents=True, exist_ok=True)
     return optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
 
-# %% ../../nbs/api/evaluation/tuning.ipynb #170eb923
-def _loss(panel: Panel, horizon: int, folds: int, model: Forecaster) -> float:
-    result = backtest(model, panel, horizon, folds=folds, refit=False)
-    return float(quantile_loss(result.actual, result.predicted).mean())
+
+def _finished(study: optuna.Study) -> list[optuna.trial.FrozenTrial]:
+    """The trials that have a loss."""
+    return study.get_trials(states=[optuna.trial.TrialState.COMPLETE])
+
+# %% ../../nbs/api/evaluation/tuning.ipynb #53e47dbc
+_BATCH_SIZE = 4  # a judgement: a larger batch keeps more workers busy, and learns from results less often
+_SEED_SPACING = 1000  # keeps the batches of one seed apart from those of the next
 
 
+def _run_batch(
+    study: optuna.Study,
+    model: Forecaster,
+    space: Mapping[str, Any],
+    loss: Callable[[Forecaster], float],
+    most: int,
+) -> None:
+    """Add a batch of at most `most` trials to the study. The first batch is drawn at random."""
+    seed = _SEED_SPACING * model.seed + len(_finished(study))
+    study.sampler = optuna.samplers.TPESampler(n_startup_trials=_BATCH_SIZE, seed=seed)
+    batch = [study.ask() for _ in range(min(_BATCH_SIZE, most))]
+    candidates = [_candidate(model, space, trial) for trial in batch]
+    losses = run_all(loss, candidates, "Trials", workers=1)
+    for trial, value in zip(batch, losses):
+        study.tell(trial, value)
+
+# %% ../../nbs/api/evaluation/tuning.ipynb #79364231
 class Tuned(NamedTuple):
     """The best model, not yet fitted, and a row for each trial."""
 
@@ -68,19 +105,10 @@ def tune(
     optuna.logging.set_verbosity(optuna.logging.WARNING)
     key = fingerprint(model.name, model, dict(space), panel, horizon, folds, code_fingerprint(*model.modules))
     study = optuna.create_study(study_name=key, storage=_storage(journal), load_if_exists=True)
-    finished = [optuna.trial.TrialState.COMPLETE]
-    while (done := len(study.get_trials(states=finished))) < whole_number(trials, "trials"):
-        study.sampler = optuna.samplers.TPESampler(n_startup_trials=4, seed=1000 * model.seed + done)
-        batch = [study.ask() for _ in range(min(4, trials - done))]
-        candidates = [
-            replace(model, **{name: _suggest(trial, name, values) for name, values in space.items()})
-            for trial in batch
-        ]
-        for trial, loss in zip(
-            batch, run_all(partial(_loss, panel, horizon, folds), candidates, "Trials", workers=1)
-        ):
-            study.tell(trial, loss)
-    table = pd.DataFrame(
-        [trial.params | {"loss": trial.value} for trial in study.get_trials(states=finished)]
-    )
-    return Tuned(replace(model, **study.best_params), table)
+
+    loss = partial(_loss, panel, horizon, folds)
+    while len(_finished(study)) < whole_number(trials, "trials"):
+        _run_batch(study, model, space, loss, most=trials - len(_finished(study)))
+
+    rows = [{**trial.params, "loss": trial.value} for trial in _finished(study)]
+    return Tuned(model=replace(model, **study.best_params), trials=pd.DataFrame(rows))

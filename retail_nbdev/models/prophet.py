@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['Prophet']
 
-# %% ../../nbs/api/models/prophet.ipynb #499151fc
+# %% ../../nbs/api/models/prophet.ipynb #93f1188e
 import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -28,9 +28,96 @@ for _logger in ("prophet", "prophet.plot", "prophet.models", "cmdstanpy"):
 import prophet
 from prophet.serialize import model_from_dict, model_to_dict
 
-# %% ../../nbs/api/models/prophet.ipynb #89ceb6e2
+_Mode = Literal["additive", "multiplicative"]
+
+# %% ../../nbs/api/models/prophet.ipynb #a2f6a765
+def _holidays(series: OneSeries) -> pd.DataFrame | None:
+    """A row for each period that holds a holiday, or None if there is none."""
+    table = series.regressors.filter(regex=f"^{HOLIDAY}")
+    period, column = np.nonzero(table.to_numpy())
+    if not len(period):
+        return None
+    return pd.DataFrame({"ds": table.index[period], "holiday": table.columns[column]})
+
+
+def _aliases(regressors: list[str]) -> list[str]:
+    """The name under which Prophet knows each regressor."""
+    return [f"x{number}" for number in range(len(regressors))]
+
+
+def _frame(series: OneSeries, regressors: list[str]) -> pd.DataFrame:
+    """Prophet's table, over the history and the horizon."""
+    table = series.regressors.reindex(columns=regressors, fill_value=0.0)
+    table = table.set_axis(_aliases(regressors), axis=1)
+    # Older releases of Prophet take every date for nanoseconds, and so lose the seasons.
+    return table.rename_axis("ds").reset_index().astype({"ds": "M8[ns]"})
+
+# %% ../../nbs/api/models/prophet.ipynb #172df3d1
+# These are judgements, between following the shape of the year and fitting its noise.
+_LEAST_YEARS = 1.5
+_YEARLY_WAVES = 10
+_YEARLY_WAVES_IN_MONTHS = 4  # twelve points a year cannot show more than six
+
+
+def _yearly_waves(series: OneSeries) -> int:
+    """The Fourier order of the yearly season; zero for none."""
+    if len(series.sales) < _LEAST_YEARS * series.calendar.year:
+        return 0
+    if series.calendar.freq == "M":
+        return _YEARLY_WAVES_IN_MONTHS
+    return _YEARLY_WAVES
+
+# %% ../../nbs/api/models/prophet.ipynb #a7cf300f
+class _Fit(TypedDict):
+    """What is kept for one series."""
+
+    model: str  # Prophet's JSON
+    regressors: list[str]  # the known-ahead columns in use
+    dropped: list[str]  # those that are constant or collinear in this series
+
+
+def _to_json(model: Any) -> str:
+    """A fitted Prophet as text. The model loses all but the end of its history."""
+    model.history = model.history.tail(2)
+    model.history_dates = model.history_dates.tail(2)
+    model.params.pop("trend", None)  # a value for each period of the history
+    return json.dumps(model_to_dict(model))
+
+
+def _restored(series: OneSeries) -> Any:
+    """The series' fitted Prophet, which now knows the holidays of later years too."""
+    model = model_from_dict(json.loads(series.fitted["model"]))
+    if model.holidays is not None:
+        model.holidays = pd.concat([model.holidays, _holidays(series)]).drop_duplicates()
+    return model
+
+# %% ../../nbs/api/models/prophet.ipynb #03b7b67e
+_TREND_SAMPLES = 200  # a judgement: more give a steadier spread, and a slower forecast
+
+
+def _fit_series(series: OneSeries, seasonality_mode: _Mode, changepoint_prior_scale: float) -> _Fit:
+    """Fit Prophet to one series."""
+    known = [name for name in series.regressors if not name.startswith(HOLIDAY)]
+    observed_dates = series.sales.dropna().index
+    regressors = independent(series.regressors.loc[observed_dates, known])
+    model = prophet.Prophet(
+        holidays=_holidays(series),
+        yearly_seasonality=_yearly_waves(series),
+        seasonality_mode=seasonality_mode,
+        changepoint_prior_scale=changepoint_prior_scale,
+        uncertainty_samples=_TREND_SAMPLES,
+    )
+    for alias in _aliases(regressors):
+        model.add_regressor(alias)
+    history = _frame(series, regressors).iloc[: len(series.sales)].assign(y=series.sales.to_numpy())
+    model.fit(history, seed=series.seed % 2**31, algorithm="LBFGS")
+    dropped = [name for name in known if name not in regressors]
+    return {"model": _to_json(model), "regressors": regressors, "dropped": dropped}
+
+# %% ../../nbs/api/models/prophet.ipynb #1117fcae
 @contextmanager
 def _numpy_seeded(seed: int) -> Iterator[None]:
+    """Inside the block, NumPy's global generator starts from `seed`."""
     before = np.random.get_state()  # noqa: NPY002
     np.random.seed(seed)  # noqa: NPY002
     try:
@@ -38,93 +125,65 @@ def _numpy_seeded(seed: int) -> Iterator[None]:
     finally:
         np.random.set_state(before)  # noqa: NPY002
 
-# %% ../../nbs/api/models/prophet.ipynb #27cb7382
-def _holidays(series: OneSeries) -> pd.DataFrame | None:
-    table = series.regressors.filter(regex=f"^{HOLIDAY}")
-    period, column = np.nonzero(table.to_numpy())
-    return (
-        pd.DataFrame({"ds": table.index[period], "holiday": table.columns[column]}) if len(period) else None
-    )
+# %% ../../nbs/api/models/prophet.ipynb #8057e642
+def _curve(model: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    """Prophet's curve and its parts on the frame's dates, with no simulation."""
+    model.uncertainty_samples = 0
+    return model.predict(frame)
 
 
-def _frame(series: OneSeries, names: list[str]) -> pd.DataFrame:
-    """Prophet's table, over the history and the horizon."""
-    table = series.regressors.reindex(columns=names, fill_value=0.0).set_axis(
-        [f"x{n}" for n in range(len(names))], axis=1
-    )
-    # Older releases of Prophet take every date for nanoseconds, and so lose the seasons.
-    return table.rename_axis("ds").reset_index().astype({"ds": "M8[ns]"})
+def _forecast_series(series: OneSeries, horizon: int) -> tuple[Array, Array]:
+    """The knots and the mean of each step."""
+    model = _restored(series)
+    frame = _frame(series, series.fitted["regressors"])
+    after_fit = frame.ds > model.history.ds.max()
+    after_sales = frame.ds > series.sales.index[-1]
+    ahead = frame[after_fit | after_sales]
 
+    with _numpy_seeded(series.seed):
+        trend_sd = model.predictive_samples(ahead)["trend"].std(axis=1)
+    noise_sd = model.params["sigma_obs"].item() * model.y_scale
+    sd = np.hypot(trend_sd, noise_sd)[-horizon:]
+    mean = _curve(model, ahead).yhat.to_numpy()[-horizon:]
+    return normal_knots(mean, sd), mean
 
-def _restored(series: OneSeries) -> Any:
-    model = model_from_dict(json.loads(series.fitted["model"]))
-    if model.holidays is not None:
-        model.holidays = pd.concat([model.holidays, _holidays(series)]).drop_duplicates()  # later years too
-    return model
+# %% ../../nbs/api/models/prophet.ipynb #22c49f9c
+def _components(series: OneSeries, is_multiplicative: bool) -> pd.DataFrame:
+    """The trend and the other parts of the curve by date, in units of sales."""
+    regressors = series.fitted["regressors"]
+    aliases = _aliases(regressors)
+    curve = _curve(_restored(series), _frame(series, regressors)).set_index("ds")
+    parts = curve.filter(["weekly", "yearly", "holidays", *aliases])
+    if is_multiplicative:
+        parts = parts.mul(curve.trend, axis=0)
+    parts = parts.rename(columns=dict(zip(aliases, regressors)))
+    return pd.concat([curve.trend, parts], axis=1)
 
-# %% ../../nbs/api/models/prophet.ipynb #b567ca1d
+# %% ../../nbs/api/models/prophet.ipynb #b600cc98
 @dataclass(kw_only=True, eq=False)
 class Prophet(PerSeriesForecaster):
     """Prophet for each series: trend, seasons, holidays and the known-ahead columns."""
 
-    name, fallback = "prophet", MovingAverage
-    seasonality_mode: Literal["additive", "multiplicative"] = "additive"
-    changepoint_prior_scale: float = 0.05
+    name = "prophet"
+    fallback = MovingAverage
+    seasonality_mode: _Mode = "additive"
+    changepoint_prior_scale: float = 0.05  # the larger, the more the trend may bend
 
     def __post_init__(self) -> None:
         super().__post_init__()
         one_of(self.seasonality_mode, ["additive", "multiplicative"], "seasonality_mode")
 
-    def _fit_one(self, series: OneSeries) -> dict[str, Any]:
-        known = [name for name in series.regressors if not name.startswith(HOLIDAY)]
-        names = independent(series.regressors[known].loc[series.sales.dropna().index])
-        model: Any = prophet.Prophet(
-            holidays=_holidays(series),
-            yearly_seasonality=(4 if series.calendar.freq == "M" else 10)
-            * (len(series.sales) >= 1.5 * series.calendar.year),
-            seasonality_mode=self.seasonality_mode,
-            changepoint_prior_scale=self.changepoint_prior_scale,
-            uncertainty_samples=200,
-        )
-        for number in range(len(names)):
-            model.add_regressor(f"x{number}")
-        model.fit(
-            _frame(series, names)[: len(series.sales)].assign(y=series.sales.to_numpy()),
-            seed=series.seed % 2**31,
-            algorithm="LBFGS",
-        )
-        model.history = model.history.tail(2)
-        model.history_dates = model.history_dates.tail(2)
-        model.params.pop("trend", None)
-        return {
-            "model": json.dumps(model_to_dict(model)),
-            "regressors": names,
-            "dropped": [n for n in known if n not in names],
-        }
+    def _fit_one(self, series: OneSeries) -> _Fit:
+        return _fit_series(series, self.seasonality_mode, self.changepoint_prior_scale)
 
     def _predict_one(self, series: OneSeries) -> tuple[Array, Array]:
-        model, frame = _restored(series), _frame(series, series.fitted["regressors"])
-        # Bends start where the fit ended.
-        frame = frame[(frame.ds > model.history.ds.max()) | (frame.ds > series.sales.index[-1])]
-        with _numpy_seeded(series.seed):
-            trends = model.predictive_samples(frame)["trend"]
-        model.uncertainty_samples = 0
-        sd = np.hypot(trends.std(axis=1), model.params["sigma_obs"].item() * model.y_scale)
-        mean = model.predict(frame).yhat.to_numpy()[-self.horizon :]
-        return normal_knots(mean, sd[-self.horizon :]), mean
+        return _forecast_series(series, self.horizon)
 
     def components(self, panel: Panel, series: int = 0) -> pd.DataFrame:
         """The parts of one series' curve over its history and the horizon, in units of sales. They add up to it."""
-        (one,) = self.series(panel.select(slice(series, series + 1)))
-        if not isinstance(one.fitted, dict):
-            raise InputError(
-                f'"{panel.names[series]}" has no Prophet fit ({one.fitted or "new"}). Choose another series.'
-            )
-        model, names = _restored(one), one.fitted["regressors"]
-        model.uncertainty_samples = 0
-        curve = model.predict(_frame(one, names)).set_index("ds").rename_axis(panel.time_name)
-        parts = curve.filter(["weekly", "yearly", "holidays", *(f"x{n}" for n in range(len(names)))])
-        parts = parts.mul(curve.trend, axis=0) if self.seasonality_mode == "multiplicative" else parts
-        return pd.concat(
-            [curve.trend, parts.rename(columns={f"x{n}": name for n, name in enumerate(names)})], axis=1
-        )
+        (chosen,) = self.series(panel.select(slice(series, series + 1)))
+        if not isinstance(chosen.fitted, dict):
+            reason = chosen.fitted or "new"
+            raise InputError(f'"{panel.names[series]}" has no Prophet fit ({reason}). Choose another series.')
+        parts = _components(chosen, is_multiplicative=self.seasonality_mode == "multiplicative")
+        return parts.rename_axis(panel.time_name)

@@ -12,7 +12,7 @@ from ..core.forecaster import MODEL_FILE, Forecaster, State
 from ..runtime.messages import InputError, one_of
 from ..runtime.saving import read_tree
 
-# %% ../../nbs/api/models/registry.ipynb #572d6dfe
+# %% ../../nbs/api/models/registry.ipynb #078421e1
 MODELS = {
     "auto": "auto.Auto",
     "naive": "baselines.Naive",
@@ -37,27 +37,29 @@ MODELS = {
 
 
 def _model_class(name: str) -> type[Forecaster]:
-    module, _, class_name = MODELS[one_of(name, MODELS, "model")].partition(".")
-    return getattr(import_module(f"retail_nbdev.models.{module}"), class_name)
+    """The class of that name, whose module is imported only now."""
+    address = MODELS[one_of(name, MODELS, "model")]
+    module_name, _, class_name = address.partition(".")
+    module = import_module(f"retail_nbdev.models.{module_name}")
+    return getattr(module, class_name)
 
 
 def get_model(name: str = "auto", **settings: Any) -> Forecaster:
     """A new model by its name, with `seed`, `budget`, `device` and its own settings."""
     return _model_class(name)(**settings)
 
-
+# %% ../../nbs/api/models/registry.ipynb #40919618
 def restore(tree: State, device: str = "auto") -> Forecaster:
-    """The model that `to_tree` described."""
+    """The fitted model that `to_tree` described."""
     return _model_class(tree["model"]).from_tree(tree, device)
 
 
 def load_model(folder: str | Path, device: str = "auto") -> Forecaster:
     """The model that was saved in a folder, or in a forecast's output folder, whichever kind it is."""
-    path = (
-        Path(folder, "model", MODEL_FILE)
-        if Path(folder, "model", MODEL_FILE).exists()
-        else Path(folder, MODEL_FILE)
-    )
-    if not isinstance(tree := read_tree(path), dict) or "model" not in tree:
+    path = Path(folder, "model", MODEL_FILE)  # where an output folder has it
+    if not path.exists():
+        path = Path(folder, MODEL_FILE)
+    tree = read_tree(path)
+    if not isinstance(tree, dict) or "model" not in tree:
         raise InputError(f"{path} holds no model. Give the folder that the model was saved in.")
     return restore(tree, device)

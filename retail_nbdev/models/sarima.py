@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = ['Sarima', 'Sarimax']
 
-# %% ../../nbs/api/models/sarima.ipynb #7e1ccee0
+# %% ../../nbs/api/models/sarima.ipynb #03e9a4f1
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 from scipy.stats import jarque_bera
 from statsmodels.stats.diagnostic import acorr_ljungbox
-from statsmodels.tsa.statespace.sarimax import SARIMAX
+from statsmodels.tsa.statespace.sarimax import SARIMAX, SARIMAXResults
 from statsmodels.tsa.statespace.tools import diff
 
 from ..core.distribution import normal_knots
@@ -23,107 +23,296 @@ from .base_per_series import OneSeries, PerSeriesForecaster, Unfit
 from .baselines import MovingAverage
 from ..runtime.messages import InputError
 
-_Spec = dict[str, Any]
+# %% ../../nbs/api/models/sarima.ipynb #2a6046e0
+class _Spec(TypedDict):
+    """The form of a model, as statsmodels' `SARIMAX` takes it."""
 
-# %% ../../nbs/api/models/sarima.ipynb #ad8ec4cc
+    order: list[int]  # p, d, q
+    seasonal_order: list[int]  # P, D, Q, s
+    trend: str  # "c" for a constant, "n" for none
+
+
+# A seasonal difference must leave two seasons, or this many periods. A judgement: fewer would fit noise.
+_ENOUGH_DIFFERENCES = 16
+
+
 def _spec(order: Sequence[int], seasonal: Sequence[int] = (0, 0, 0, 0), trend: str = "n") -> _Spec:
+    """A form, by default with no season and no constant."""
     return {"order": list(order), "seasonal_order": list(seasonal), "trend": trend}
 
 
+def _given_spec(order: Sequence[int], seasonal: Sequence[int]) -> _Spec:
+    """The form for the user's orders, which has a constant only if it has no difference."""
+    n_differences = order[1] + seasonal[1]
+    return _spec(order, seasonal, trend="n" if n_differences else "c")
+
+
 def _candidates(series: OneSeries) -> list[_Spec]:
-    season, length = series.calendar.season, len(series.sales)
-    specs = [_spec((0, 1, 1)), _spec((1, 0, 1), trend="c")]
-    if length >= season + min(2 * season, 16):
-        specs += [_spec(order, (0, 1, int(length > 2 * season), season)) for order in ((1, 0, 1), (0, 1, 1))]
+    """The forms that the series is long enough for."""
+    wandering = (0, 1, 1)
+    returning = (1, 0, 1)
+    specs = [_spec(wandering), _spec(returning, trend="c")]
+    season = series.calendar.season
+    n_periods = len(series.sales)
+    if n_periods - season >= min(2 * season, _ENOUGH_DIFFERENCES):
+        seasonal_q = 1 if n_periods > 2 * season else 0
+        seasonal = (0, 1, seasonal_q, season)
+        specs += [_spec(returning, seasonal), _spec(wandering, seasonal)]
     return specs
 
-# %% ../../nbs/api/models/sarima.ipynb #602fa695
-def _estimate(y: Array, x: Array | None, spec: _Spec, difference_first: bool = True) -> Any:
+# %% ../../nbs/api/models/sarima.ipynb #2ad74444
+# Both are judgements, between the time that a hard series takes and the chance that it falls back.
+_GRADIENT_ITERATIONS = 100
+_POWELL_ITERATIONS = 10
+
+
+def _maximum_likelihood(model: SARIMAX) -> SARIMAXResults | None:
     """statsmodels' results, or None if the fit did not converge."""
+    if model.k_params:
+        result = model.fit(disp=False, cov_type="none", maxiter=_GRADIENT_ITERATIONS)
+        if not result.mle_retvals["converged"]:
+            result = model.fit(
+                result.params, method="powell", disp=False, cov_type="none", maxiter=_POWELL_ITERATIONS
+            )
+        if not result.mle_retvals["converged"]:
+            return None
+    else:
+        result = model.filter([])
+    return result if np.isfinite(result.llf) else None
+
+# %% ../../nbs/api/models/sarima.ipynb #078acbd2
+_WEEKS_IN_YEAR = 52
+_SEASONAL_THETAS = (0, -0.25, -0.5, -0.75)  # a judgement: each one costs a run of the large filter
+
+
+def _estimate_in_two_steps(model: SARIMAX, y: Array, x: Array | None, spec: _Spec) -> SARIMAXResults | None:
+    """The results of a weekly model with one seasonal moving average, or None."""
+    seasonal_p, seasonal_d, _, season = spec["seasonal_order"]
+    smaller = _spec(spec["order"], (seasonal_p, seasonal_d, 0, season), spec["trend"])
+    other_terms = _estimate(y, x, smaller)
+    if other_terms is None:
+        return None
+    trials = [np.append(other_terms.params, theta) for theta in _SEASONAL_THETAS]
+    return model.filter(max(trials, key=model.loglike), cov_type="none")
+
+
+def _estimate(y: Array, x: Array | None, spec: _Spec, difference_first: bool = True) -> SARIMAXResults | None:
+    """statsmodels' results for sales `y` and regressors `x`, or None if the fit failed."""
     model = SARIMAX(y, x, **spec, simple_differencing=difference_first, concentrate_scale=difference_first)
-    seasonal = spec["seasonal_order"]
+    _, _, seasonal_q, season = spec["seasonal_order"]
     try:
-        if difference_first and seasonal[2:] == [1, 52]:
-            rest = _estimate(y, x, spec | {"seasonal_order": [*seasonal[:2], 0, 52]})
-            trials = [np.r_[rest.params, theta] for theta in (0, -0.25, -0.5, -0.75)] if rest else []
-            return model.filter(max(trials, key=model.loglike), cov_type="none") if trials else None
-        result = model.fit(disp=False, cov_type="none", maxiter=100) if model.k_params else model.filter([])
-        if model.k_params and not result.mle_retvals["converged"]:  # the gradient gives out near a unit root
-            result = model.fit(result.params, method="powell", disp=False, cov_type="none", maxiter=10)
+        if difference_first and seasonal_q == 1 and season == _WEEKS_IN_YEAR:
+            return _estimate_in_two_steps(model, y, x, spec)
+        return _maximum_likelihood(model)
     except (np.linalg.LinAlgError, ValueError, IndexError):
         return None
-    return (
-        result
-        if getattr(result, "mle_retvals", {"converged": True})["converged"] and np.isfinite(result.llf)
-        else None
-    )
 
-# %% ../../nbs/api/models/sarima.ipynb #02ed6053
-def _search(y: Array, specs: list[_Spec]) -> tuple[_Spec, Any]:
-    """The best of the candidates that converged, and its results."""
-    fits = [(spec, result) for spec in specs if (result := _estimate(y, None, spec))]
-    if not fits:
-        raise Unfit("did not converge")
-    shared = min(len(result.resid) for _, result in fits) - 1
-    errors = np.array([result.resid[-shared:] for _, result in fits])
+# %% ../../nbs/api/models/sarima.ipynb #64edf89d
+def _shared_aic(results: list[SARIMAXResults]) -> Array:
+    """Akaike's criterion of each fit, over the periods in which they all have an error."""
+    n_shared = min(len(result.resid) for result in results) - 1  # the first error rests on no history
+    errors = np.array([result.resid[-n_shared:] for result in results])
     errors = errors[:, ~np.isnan(errors).any(axis=0)]
-    sizes = np.array([len(result.params) for _, result in fits])
-    return fits[int(np.argmin(errors.shape[1] * np.log((errors**2).mean(axis=1) + 1e-12) + 2 * sizes))]
+    n_errors = errors.shape[1]
+    n_parameters = np.array([len(result.params) for result in results])
+    return n_errors * np.log((errors**2).mean(axis=1) + 1e-12) + 2 * n_parameters
 
-# %% ../../nbs/api/models/sarima.ipynb #8ec65207
-def _choose_regressors(y: Array, table: pd.DataFrame, spec: _Spec) -> list[str]:
-    differences = spec["order"][1], spec["seasonal_order"][1], spec["seasonal_order"][3]
-    y = diff(y, *differences)
-    x = pd.DataFrame(diff(table.to_numpy(), *differences), columns=table.columns)
-    y, x = y[~np.isnan(y)], x[~np.isnan(y)]
-    names = independent(x)[: len(y) // 5]
-    design = np.c_[x[names], np.ones(len(y))]
+
+def _search(y: Array, specs: list[_Spec]) -> tuple[_Spec, SARIMAXResults]:
+    """The best of the candidates that converged, and its results."""
+    converged = []
+    results = []
+    for spec in specs:
+        result = _estimate(y, None, spec)
+        if result is not None:
+            converged.append(spec)
+            results.append(result)
+    if not results:
+        raise Unfit("did not converge")
+    best = int(np.argmin(_shared_aic(results)))
+    return converged[best], results[best]
+
+# %% ../../nbs/api/models/sarima.ipynb #82489ede
+# Both are judgements, between missing a real effect and fitting noise.
+_LEAST_HOLIDAY_T = 2
+_PERIODS_PER_REGRESSOR = 5
+
+
+def _differenced(values: Array, spec: _Spec) -> Array:
+    """The values after the form's ordinary and seasonal differences."""
+    _, d, _ = spec["order"]
+    _, seasonal_d, _, season = spec["seasonal_order"]
+    return diff(values, k_diff=d, k_seasonal_diff=seasonal_d, seasonal_periods=season)
+
+
+def _t_values(y: Array, x: pd.DataFrame) -> Array:
+    """The size of each column's t statistic, in a least-squares fit with a constant."""
+    design = np.c_[x, np.ones(len(y))]
     slopes = np.linalg.lstsq(design, y)[0]
-    errors = np.sqrt(np.diag(np.linalg.pinv(design.T @ design))) * (y - design @ slopes).std()
-    return [name for name, t in zip(names, np.abs(slopes) / errors) if t > 2 or not name.startswith(HOLIDAY)]
+    residual_sd = (y - design @ slopes).std()
+    standard_errors = np.sqrt(np.diag(np.linalg.pinv(design.T @ design))) * residual_sd
+    return (np.abs(slopes) / standard_errors)[:-1]
 
 
-def _design(series: OneSeries, fitted: dict[str, Any]) -> Array | None:
-    """The regressors in use, each over its own spread, for the history and the horizon."""
-    table = series.regressors.reindex(columns=list(fitted["regressors"]), fill_value=0.0)
-    return (table / pd.Series(fitted["regressors"])).to_numpy() if len(table.columns) else None
+def _choose_regressors(y: Array, table: pd.DataFrame, spec: _Spec) -> list[str]:
+    """The columns of `table` that are worth fitting."""
+    if table.columns.empty:
+        return []
+    changes = _differenced(y, spec)
+    observed = ~np.isnan(changes)
+    x = pd.DataFrame(_differenced(table.to_numpy(), spec), columns=table.columns)[observed]
+    names = independent(x)[: len(x) // _PERIODS_PER_REGRESSOR]
+    t_values = _t_values(changes[observed], x[names])
+    return [name for name, t in zip(names, t_values) if t > _LEAST_HOLIDAY_T or not name.startswith(HOLIDAY)]
+
+# %% ../../nbs/api/models/sarima.ipynb #b0cf3b6c
+class _Fit(TypedDict):
+    """What is kept for one series."""
+
+    unit: float  # the sales are divided by this
+    log: bool  # whether ln(1 + y) is then taken
+    spec: _Spec
+    regressors: dict[str, float]  # the standard deviation of each regressor in use
+    parameters: dict[str, float]  # by statsmodels' names, where x1 is the first regressor
+    dropped: list[str]  # the known-ahead columns that this series could not use
 
 
-def _scaled(series: OneSeries, fitted: dict[str, Any]) -> Array:
-    y = series.sales.to_numpy() / fitted["unit"]
-    return np.log1p(y) if fitted["log"] else y
+_LOG_OFFSET = 0.3  # c over the mean; a judgement: less is nearer a true log, where zeros become outliers
 
 
-def _filtered(series: OneSeries) -> Any:
-    """The fitted parameters run over the series as it is now."""
-    fitted, x = series.fitted, _design(series, series.fitted)
-    model = SARIMAX(_scaled(series, fitted), None if x is None else x[: len(series.sales)], **fitted["spec"])
-    return model.filter([fitted["parameters"][name] for name in model.param_names], cov_type="none")
+def _scaled_sales(series: OneSeries, unit: float, log: bool) -> Array:
+    """The y of the equation."""
+    y = series.sales.to_numpy() / unit
+    return np.log1p(y) if log else y
 
-# %% ../../nbs/api/models/sarima.ipynb #e28102ca
-def _terms(series: str, fit: dict[str, Any]) -> list[dict[str, Any]]:
-    unit = 1 if fit["log"] else fit["unit"]
-    order = "".join(str(tuple(fit["spec"][part])) for part in ("order", "seasonal_order"))
-    units = {"intercept": ("intercept", unit), "sigma2": ("sigma2", unit**2)}
-    units |= {
-        f"x{number}": (name, unit / sd) for number, (name, sd) in enumerate(fit["regressors"].items(), 1)
+
+class _Design(NamedTuple):
+    """The x of the equation, as periods by regressors; None if there are no regressors."""
+
+    past: Array | None
+    ahead: Array | None
+
+
+def _design(series: OneSeries, sds: dict[str, float]) -> _Design:
+    """The regressors in use, each over its own standard deviation."""
+    if not sds:
+        return _Design(past=None, ahead=None)
+    table = series.regressors.reindex(columns=list(sds), fill_value=0.0)
+    x = (table / pd.Series(sds)).to_numpy()
+    n_periods = len(series.sales)
+    return _Design(past=x[:n_periods], ahead=x[n_periods:])
+
+# %% ../../nbs/api/models/sarima.ipynb #7324900e
+def _fit_series(series: OneSeries, spec: _Spec | None, log: bool, difference_first: bool) -> _Fit:
+    """Fit one series in the form `spec`, or in the best candidate form if that is None."""
+    unit = series.sales.mean()
+    if log:
+        unit *= _LOG_OFFSET
+    y = _scaled_sales(series, unit, log)
+    result = None
+    if spec is None:
+        spec, result = _search(y, _candidates(series))
+
+    table = series.regressors.iloc[: len(y)]
+    chosen = _choose_regressors(y, table, spec)
+    sds = table[chosen].std().to_dict()
+    if chosen or result is None:
+        result = _estimate(y, _design(series, sds).past, spec, difference_first)
+    if result is None:
+        raise Unfit("did not converge")
+
+    parameters = {"sigma2": float(result.scale)}  # unless it was searched for, and so is among the others
+    parameters.update(zip(result.model.param_names, result.params.tolist()))
+    return {
+        "unit": unit,
+        "log": log,
+        "spec": spec,
+        "regressors": sds,
+        "parameters": parameters,
+        "dropped": [name for name in table if name not in chosen and not name.startswith(HOLIDAY)],
     }
-    named = [(*units.get(term, (term, 1)), value) for term, value in fit["parameters"].items()]
+
+# %% ../../nbs/api/models/sarima.ipynb #7cb43d2a
+def _filtered(series: OneSeries) -> SARIMAXResults:
+    """The fitted parameters run over the series as it is now."""
+    fit: _Fit = series.fitted
+    y = _scaled_sales(series, fit["unit"], fit["log"])
+    model = SARIMAX(y, _design(series, fit["regressors"]).past, **fit["spec"])
+    parameters = [fit["parameters"][name] for name in model.param_names]
+    return model.filter(parameters, cov_type="none")
+
+
+def _forecast_series(series: OneSeries, horizon: int) -> tuple[Array, Array]:
+    """The knots and the mean of each step, in units of sales."""
+    fit: _Fit = series.fitted
+    forecast = _filtered(series).get_forecast(horizon, exog=_design(series, fit["regressors"]).ahead)
+    mean = forecast.predicted_mean
+    knots = normal_knots(mean, forecast.se_mean)
+    if fit["log"]:
+        mean = np.expm1(mean + forecast.se_mean**2 / 2)
+        knots = np.expm1(knots)
+    return knots * fit["unit"], mean * fit["unit"]
+
+# %% ../../nbs/api/models/sarima.ipynb #72e2bb62
+class _Term(NamedTuple):
+    """A row of the table of coefficients."""
+
+    series: str
+    order: str
+    term: str
+    value: float
+
+
+def _terms(series: str, fit: _Fit) -> list[_Term]:
+    """Each parameter of one series, under the user's name and in the user's units."""
+    unit = 1 if fit["log"] else fit["unit"]
+    names = {}
+    factors = {"intercept": unit, "sigma2": unit**2}
+    for number, (name, sd) in enumerate(fit["regressors"].items(), start=1):
+        names[f"x{number}"] = name
+        factors[f"x{number}"] = unit / sd
+    order = f"{tuple(fit['spec']['order'])}{tuple(fit['spec']['seasonal_order'])}"
     return [
-        {"series": series, "order": order, "term": term, "value": factor * value}
-        for term, factor, value in named
+        _Term(series, order, term=names.get(term, term), value=factors.get(term, 1) * value)
+        for term, value in fit["parameters"].items()
     ]
 
+# %% ../../nbs/api/models/sarima.ipynb #5c46ccb0
+# Both are judgements: more lags see longer patterns, and weaken the test of each.
+_MOST_LAGS = 14
+_ERRORS_PER_LAG = 4
 
-def _tests(errors: Array) -> list[float]:
-    return [acorr_ljungbox(errors, [min(14, len(errors) // 4)]).lb_pvalue.iloc[0], jarque_bera(errors).pvalue]
 
-# %% ../../nbs/api/models/sarima.ipynb #3509b9f8
+def _standardised_errors(series: OneSeries) -> Array:
+    """The one-step errors over their standard deviations, less the holes and the start-up."""
+    result = _filtered(series)
+    errors = result.standardized_forecasts_error[0][~np.isnan(result.resid)]
+    return errors[result.loglikelihood_burn :]
+
+
+def _residual_tests(errors: Array) -> list[float]:
+    """The p-values of the Ljung-Box and Jarque-Bera tests."""
+    lags = min(_MOST_LAGS, len(errors) // _ERRORS_PER_LAG)
+    ljung_box = acorr_ljungbox(errors, lags=[lags])
+    return [ljung_box.lb_pvalue.iloc[0], jarque_bera(errors).pvalue]
+
+# %% ../../nbs/api/models/sarima.ipynb #1c125796
+def _check_orders(order: Sequence[int] | None, seasonal_order: Sequence[int]) -> None:
+    """Refuse orders of the wrong length, and a seasonal order without an ordinary one."""
+    is_clear = len(order) == 3 if order else not any(seasonal_order)
+    if not is_clear or len(seasonal_order) != 4:
+        raise InputError(
+            "Give order as (p, d, q) and, with it, seasonal_order as (P, D, Q, s); or neither, to search."
+        )
+
+# %% ../../nbs/api/models/sarima.ipynb #4697c815
 @dataclass(kw_only=True, eq=False)
 class Sarima(PerSeriesForecaster):
     """Seasonal ARIMA for each series, with orders that are set or found by a small search."""
 
-    name, fallback, uses_regressors = "sarima", MovingAverage, False
+    name = "sarima"
+    fallback = MovingAverage
+    uses_regressors = False
     order: Sequence[int] | None = None
     seasonal_order: Sequence[int] = (0, 0, 0, 0)
     log: bool = True
@@ -131,75 +320,41 @@ class Sarima(PerSeriesForecaster):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        is_clear = len(self.order) == 3 if self.order else not any(self.seasonal_order)
-        if not is_clear or len(self.seasonal_order) != 4:
-            raise InputError(
-                "Give order as (p, d, q) and, with it, seasonal_order as (P, D, Q, s); or neither, to search."
-            )
+        _check_orders(self.order, self.seasonal_order)
 
-    def _fit_one(self, series: OneSeries) -> dict[str, Any]:
-        fitted, result = {"unit": series.sales.mean() * (0.3 if self.log else 1), "log": self.log}, None
-        y, table = _scaled(series, fitted), series.regressors[: len(series.sales)]
-        if self.order:
-            spec = _spec(
-                self.order, self.seasonal_order, "n" if self.order[1] + self.seasonal_order[1] else "c"
-            )
-        else:
-            spec, result = _search(y, _candidates(series))
-        names = _choose_regressors(y, table, spec) if len(table.columns) else []
-        fitted |= {"spec": spec, "regressors": table[names].std().to_dict()}
-        if names or result is None:
-            x = _design(series, fitted)
-            result = _estimate(y, None if x is None else x[: len(y)], spec, self.difference_first)
-        if result is None:
-            raise Unfit("did not converge")
-        parameters = {"sigma2": float(result.scale)} | dict(
-            zip(result.model.param_names, result.params.tolist())
-        )
-        return fitted | {
-            "parameters": parameters,
-            "dropped": [n for n in table if n not in names and not n.startswith(HOLIDAY)],
-        }
+    def _fit_one(self, series: OneSeries) -> _Fit:
+        spec = _given_spec(self.order, self.seasonal_order) if self.order else None
+        return _fit_series(series, spec, log=self.log, difference_first=self.difference_first)
 
     def _predict_one(self, series: OneSeries) -> tuple[Array, Array]:
-        x = _design(series, series.fitted)
-        forecast = _filtered(series).get_forecast(
-            self.horizon, exog=None if x is None else x[len(series.sales) :]
-        )
-        mean, knots = forecast.predicted_mean, normal_knots(forecast.predicted_mean, forecast.se_mean)
-        if self.log:
-            mean, knots = np.expm1(mean + forecast.se_mean**2 / 2), np.expm1(knots)
-        return knots * series.fitted["unit"], mean * series.fitted["unit"]
+        return _forecast_series(series, self.horizon)
 
     def coefficients(self) -> pd.DataFrame:
-        """A row for each term of each series."""
-        return pd.DataFrame(
-            [row for name, fit in self.fits.items() if isinstance(fit, dict) for row in _terms(name, fit)]
-        )
+        """A row for each term of each series, with the columns series, order, term and value."""
+        terms = []
+        for name, fit in self.fits.items():
+            if not isinstance(fit, str):
+                terms += _terms(name, fit)
+        return pd.DataFrame(terms)
 
     def residuals(self, panel: Panel) -> dict[str, Array]:
         """Each fitted series' standardised one-step errors, which should be independent and Gaussian."""
-        results = (
-            (name, _filtered(one))
-            for name, one in zip(panel.names, self.series(panel))
-            if isinstance(one.fitted, dict)
-        )
-        errors = {
-            name: r.standardized_forecasts_error[0][~np.isnan(r.resid)][r.loglikelihood_burn :]
-            for name, r in results
-        }
-        return {name: values for name, values in errors.items() if len(values) > 3}
+        residuals = {}
+        for name, series in zip(panel.names, self.series(panel)):
+            if isinstance(series.fitted, dict):
+                residuals[name] = _standardised_errors(series)
+        return {name: errors for name, errors in residuals.items() if len(errors) >= _ERRORS_PER_LAG}
 
     def diagnostics(self, panel: Panel) -> pd.DataFrame:
         """For each series, the p-values of Ljung-Box (no correlation is left) and Jarque-Bera (errors are Gaussian)."""
-        rows = {name: _tests(errors) for name, errors in self.residuals(panel).items()}
-        return pd.DataFrame.from_dict(rows, "index", columns=["ljung_box_p", "jarque_bera_p"]).rename_axis(
-            "series"
-        )
+        rows = {name: _residual_tests(errors) for name, errors in self.residuals(panel).items()}
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["ljung_box_p", "jarque_bera_p"])
+        return table.rename_axis("series")
 
-
+# %% ../../nbs/api/models/sarima.ipynb #494383f4
 @dataclass(kw_only=True, eq=False)
 class Sarimax(Sarima):
     """Seasonal ARIMA for each series, with the known-ahead columns and the holidays as regressors."""
 
-    name, uses_regressors = "sarimax", True
+    name = "sarimax"
+    uses_regressors = True
