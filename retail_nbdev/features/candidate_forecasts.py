@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Named', 'own_candidates', 'group_candidates', 'pooled_candidates', 'planned_candidates']
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #f22958df
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #3c1880d2
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,91 +13,141 @@ from ..data.calendar import Array
 from ..data.covariate import Covariate
 from ..data.panel import group_sums
 from .pooled_seasonality import pooled_history
-from .reference_forecast import Anchors, History
+from .reference_forecast import GROWTH_LIMITS, GROWTH_PRIOR_PERIODS, Anchors, History
 from .rolling import Trailing, divide, first_known
 from .training_rows import Rows
 
-Named = Iterator[tuple[str, Array]]
+Named = Iterator[tuple[str, Array]]  # names, each with a value for every row
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #ae09d9d7
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #da23bf27
+_SAME_WEEKDAY_WEEKS = (4, 26)
+_HALF_MONTH_DAYS = 14
+
+
+def _daily_candidates(history: History, rows: Rows, growth: Array, weekday: Array) -> Named:
+    """The same weekday, the same day of the month, and last year."""
+    for weeks in _SAME_WEEKDAY_WEEKS:
+        yield f"same weekday, {weeks}", history.same_weekday(rows, weeks)
+    yield "same day of the month", history.same_day_of_month(rows)
+    yield "last year's day", history.last_year(rows) * growth
+    yield "last year's month", history.last_year(rows, reach=_HALF_MONTH_DAYS) * growth * weekday
+
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #980f075f
+def _beside_match(history: History, rows: Rows, match: Array, offset: int) -> Array:
+    """The sales `offset` periods after last year's match, if that was before the origin."""
+    stop = match + offset + 1
+    is_known = (match >= 0) & (stop <= rows.origin)
+    return history.sales.mean(rows.series, np.where(is_known, stop, 0), window=1)
+
+
+def _last_year_candidates(history: History, rows: Rows, growths: dict[int, Array], growth: Array) -> Named:
+    """Last year's week or month, and its neighbours. `growths` is by window, and `growth` is their average."""
+    last_year = history.last_year(rows)
+    yield "last year", last_year
+    for window, factor in growths.items():
+        yield f"last year, grown by {window}", last_year * factor
+    match = history.source(rows)
+    earlier = _beside_match(history, rows, match, offset=-1)
+    later = _beside_match(history, rows, match, offset=1)
+    yield "last year, a period earlier", earlier * growth
+    yield "last year, a period later", later * growth
+    if history.panel.calendar.freq == "W":
+        yield "last year, by date", (last_year + (later - last_year) / 7) * growth
+
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #920b49c7
+def _earlier_year_candidates(history: History, rows: Rows, growth: Array) -> Named:
+    """Two and three years ago. Last year's `growth` stands in where the change since then is unknown."""
+    window = history.windows.long
+    level_now = history.mean(rows, window)
+    for years in (2, 3):
+        origin_then = rows.origin - years * history.panel.calendar.year
+        level_then = history.sales.mean(rows.series, origin_then, window)
+        growth_since = first_known(divide(level_now, level_then), growth).clip(*GROWTH_LIMITS)
+        yield f"{years} years ago", history.last_year(rows, years=years) * growth_since
+
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #027b8f09
+_MORE_WINDOWS = {"D": (3, 14, 56), "W": (1, 2, 8), "M": (1,)}  # beside those of the reference forecast
+
+
 def own_candidates(history: History, rows: Rows) -> Named:
-    freq, weekday = history.panel.calendar.freq, history.weekday_factor(rows)
-    for window in (*history.windows, *{"D": (3, 14, 56), "W": (1, 2, 8), "M": (1,)}[freq]):
+    """The candidates from each series' own past, by name: its recent means, and its earlier seasons."""
+    freq = history.panel.calendar.freq
+    weekday = history.weekday_factor(rows)
+    for window in (*history.windows, *_MORE_WINDOWS[freq]):
         yield f"mean of {window}", history.mean(rows, window) * weekday
     growths = {window: first_known(history.growth(rows, window), 1) for window in history.windows}
-    growth = np.mean(list(growths.values())[:3], axis=0)
+    growth = np.mean([growths[window] for window in history.windows.of_level], axis=0)
     if freq == "D":
-        for weeks in (4, 26):
-            yield f"same weekday, {weeks}", history.same_weekday(rows, weeks)
-        yield "same day of the month", history.same_day_of_month(rows)
-        yield "last year's day", history.last_year(rows) * growth
-        yield "last year's month", history.last_year(rows, 14) * growth * weekday
-        return
-    then, source = history.last_year(rows), history.source(rows)
-    yield "last year", then
-    for window, factor in growths.items():
-        yield f"last year, grown by {window}", then * factor
-    before, after = (
-        history.sales.mean(rows.series, np.where((source >= 0) & (stop <= rows.origin), stop, 0), 1)
-        for stop in (source, source + 2)
-    )
-    yield "last year, a period earlier", before * growth
-    yield "last year, a period later", after * growth
-    if freq == "W":
-        yield "last year, by date", (then + (after - then) / 7) * growth
-    year, long = history.panel.calendar.year, history.windows[2]
-    for years in (2, 3):
-        since = divide(
-            history.mean(rows, long), history.sales.mean(rows.series, rows.origin - years * year, long)
-        )
-        yield (
-            f"{years} years ago",
-            history.last_year(rows, years=years) * first_known(since, growth).clip(0.1, 10),
-        )
+        yield from _daily_candidates(history, rows, growth, weekday)
+    else:
+        yield from _last_year_candidates(history, rows, growths, growth)
+        yield from _earlier_year_candidates(history, rows, growth)
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #596d9985
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #adaa3688
 def group_candidates(history: History, rows: Rows, groups: dict[str, Array]) -> Named:
-    panel, (short, _, long, _) = history.panel, history.windows
+    """Two top-down candidates for each grouping, by name. A grouping is a group number for each series."""
+    panel = history.panel
+    last_seen = history.last_seen[rows.series, rows.origin]
     for name, group in groups.items():
-        members = group_sums(panel.observed.astype(np.float32), group)
-        sales = divide(group_sums(panel.demand, group), members, 0)
-        pooled = Anchors(replace(panel, sales=sales, observed=members > 0), history.horizon)
-        ahead = pooled.guesses(rows._replace(series=group[rows.series]))[2]
-        beside, stop = Trailing(sales[group], panel.observed), history.last_seen[rows.series, rows.origin]
-        for window in (short, long):
-            yield (
-                f"share of {name}, {window}",
-                ahead * divide(history.mean(rows, window), beside.mean(rows.series, stop, window)),
-            )
+        n_observed = group_sums(panel.observed.astype(np.float32), group)
+        group_sales = divide(group_sums(panel.demand, group), n_observed, otherwise=0)
+        group_panel = replace(panel, sales=group_sales, observed=n_observed > 0)
+        group_rows = rows._replace(series=group[rows.series])
+        _, _, group_forecast = Anchors(group_panel, history.horizon).guesses(group_rows)
+        # The group's sales, in just the periods in which the member was observed.
+        alongside = Trailing(group_sales[group], panel.observed)
+        for window in (history.windows.short, history.windows.long):
+            share = divide(history.mean(rows, window), alongside.mean(rows.series, last_seen, window))
+            yield f"share of {name}, {window}", group_forecast * share
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #d5982e70
-def pooled_candidates(history: History, rows: Rows, groups: list[Array]) -> Named:
-    panel, source = history.panel, history.source(rows)
-    quarter, windows = panel.calendar.year // 4, history.windows[:3]
-    guesses = np.full((len(windows), len(source)), np.nan, np.float32)
-    stops = rows.origin // quarter * quarter
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #51486725
+def _growths_over(cleaned: Array, history: History, rows: Rows) -> Iterator[Array]:
+    """For each window of the level, the sales as a multiple of the `cleaned` sales a year before."""
+    panel = history.panel
     year_ago = history.year_ago[: panel.n_periods]
-    for stop in np.unique(stops[(source >= 0) & (source < stops)]):
-        chosen, cleaned = (stops == stop) & (source >= 0), pooled_history(panel, groups, stop)
-        series, origin, then = rows.series[chosen], rows.origin[chosen], cleaned[:, np.maximum(year_ago, 0)]
-        matched = panel.observed & ~np.isnan(then) & (year_ago >= 0)
-        now, before = Trailing(panel.demand, matched), Trailing(then, matched)
-        prior = 0.3 * history.mean(rows.select(chosen), history.windows[3])
-        for guess, window in zip(guesses, windows):
-            growth = divide(
-                now.totals(series, origin, window)[0] + prior,
-                before.totals(series, origin, window)[0] + prior,
-                1,
-            )
-            guess[chosen] = cleaned[series, source[chosen]] * growth.clip(0.1, 10)
-    yield from ((f"pooled season, grown by {window}", guess) for window, guess in zip(windows, guesses))
+    cleaned_year_ago = cleaned[:, np.maximum(year_ago, 0)]
+    both_known = panel.observed & ~np.isnan(cleaned_year_ago) & (year_ago >= 0)
+    this_year = Trailing(panel.demand, both_known)
+    year_before = Trailing(cleaned_year_ago, both_known)
+    prior = GROWTH_PRIOR_PERIODS * history.mean(rows, history.windows.longest)
+    for window in history.windows.of_level:
+        now, _ = this_year.totals(rows.series, rows.origin, window)
+        before, _ = year_before.totals(rows.series, rows.origin, window)
+        yield divide(now + prior, before + prior, otherwise=1).clip(*GROWTH_LIMITS)
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #88154d4f
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #a3f26a4a
+def pooled_candidates(history: History, rows: Rows, groups: list[Array]) -> Named:
+    """Last year's pooled season, grown by each window of the level, by name."""
+    windows = history.windows.of_level
+    match = history.source(rows)
+    has_match = match >= 0
+    quarter = history.panel.calendar.year // 4
+    quarter_start = rows.origin // quarter * quarter
+    candidates = np.full((len(windows), len(match)), np.nan, np.float32)
+    for stop in np.unique(quarter_start[has_match & (match < quarter_start)]):
+        cleaned = pooled_history(history.panel, groups, stop)
+        chosen = (quarter_start == stop) & has_match
+        last_year = cleaned[rows.series[chosen], match[chosen]]
+        growths = _growths_over(cleaned, history, rows.select(chosen))
+        for candidate, growth in zip(candidates, growths):
+            candidate[chosen] = last_year * growth
+    for window, candidate in zip(windows, candidates):
+        yield f"pooled season, grown by {window}", candidate
+
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #e5f2fc3f
+_LEAST_ACTIVE_DRIVER = 0.08  # a judgement: a price within about 8% of its usual one is no promotion
+
+
 def planned_candidates(history: History, rows: Rows, name: str, driver: Covariate) -> Named:
-    panel, weekday = history.panel, history.weekday_factor(rows)
-    is_on = np.abs(driver.values) > 0.08
-    past, ahead = is_on[driver.rows, : panel.n_periods], is_on[driver.rows[rows.series], rows.target]
-    on, off = (Trailing(panel.demand, panel.observed & state) for state in (past, ~past))
-    for window in history.windows[1:]:
-        means = (state.mean(rows.series, rows.origin, window) for state in (on, off))
-        yield f"with the same {name}, {window}", np.where(ahead, *means) * weekday
+    """The mean sales in recent periods when the driver `name` was on, or off, as it will be at the target."""
+    panel = history.panel
+    weekday = history.weekday_factor(rows)
+    is_on = np.abs(driver.values) > _LEAST_ACTIVE_DRIVER
+    was_on = is_on[driver.rows, : panel.n_periods]
+    will_be_on = is_on[driver.rows[rows.series], rows.target]
+    sales_on = Trailing(panel.demand, panel.observed & was_on)
+    sales_off = Trailing(panel.demand, panel.observed & ~was_on)
+    for window in (history.windows.medium, history.windows.long, history.windows.longest):
+        mean_on = sales_on.mean(rows.series, rows.origin, window)
+        mean_off = sales_off.mean(rows.series, rows.origin, window)
+        yield f"with the same {name}, {window}", np.where(will_be_on, mean_on, mean_off) * weekday

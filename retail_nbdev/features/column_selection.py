@@ -2,10 +2,11 @@
 
 # %% auto #0
 __all__ = ['relative_change', 'departures', 'choose_columns', 'static_column', 'varying_column', 'labels_seen', 'Inputs',
-           'fit_inputs', 'static_codes', 'static_numbers', 'coded', 'known_column']
+           'fit_inputs', 'numeric_known', 'static_codes', 'static_numbers', 'coded', 'known_column']
 
-# %% ../../nbs/api/features/column_selection.ipynb #edb5af97
-from typing import Any, TypedDict
+# %% ../../nbs/api/features/column_selection.ipynb #3e3f0aa3
+from collections.abc import Iterable
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -16,94 +17,156 @@ from ..data.panel import Panel, as_text, group_sums, groupings
 from .rolling import Trailing, divide
 from ..runtime.messages import InputError, quoted
 
-# %% ../../nbs/api/features/column_selection.ipynb #32ff891f
+# %% ../../nbs/api/features/column_selection.ipynb #a1f7756e
 def relative_change(value: Array, usual: Array) -> Array:
-    """The difference over the mean size of the two: near the percent change, and bounded by 2."""
-    return divide(2 * (value - usual), np.abs(value) + np.abs(usual), 0) + 0 * (value + usual)
+    """The difference over the mean size of the two: near the percent change, and bounded by 2.
+
+    It is zero where both are zero, and NaN where either is NaN.
+    """
+    change = divide(2 * (value - usual), np.abs(value) + np.abs(usual), otherwise=0)
+    nan_where_unknown = 0 * (value + usual)
+    return change + nan_where_unknown
 
 
 def departures(values: Array, observed: Array, window: int) -> Array:
-    """Each value's relative change from the mean of the `window` before it; zero where unknown."""
-    series, periods = np.arange(len(values))[:, None], np.arange(values.shape[1])
-    return (
-        np.nan_to_num(relative_change(values, Trailing(values, observed).mean(series, periods, window)))
-        * observed
-    )
+    """Series by time: each value's relative change from the mean of the `window` before it; zero where unknown."""
+    series = np.arange(len(values))[:, None]
+    periods = np.arange(values.shape[1])
+    usual = Trailing(values, observed).mean(series, periods, window)
+    return np.nan_to_num(relative_change(values, usual)) * observed
+
+# %% ../../nbs/api/features/column_selection.ipynb #c4fddf56
+def _sales_surprises(panel: Panel) -> Array:
+    """Series by time: the departures of the sales, less each series' mean departure."""
+    surprise = departures(panel.demand, panel.observed, panel.calendar.recent)
+    mean = divide(surprise.sum(axis=1), panel.observed.sum(axis=1), otherwise=0)
+    return (surprise - mean[:, None]) * panel.observed
 
 
-def _evidence(column: Covariate, surprise: Array, window: int) -> float:
-    """A t statistic of the link between the column's departures and those of the sales."""
+def _t_statistic(column: Covariate, surprise: Array, window: int) -> float:
+    """The evidence of a link between the column's departures and those of the sales."""
     change = departures(column.values, ~np.isnan(column.values), window)
     by_date = (change * group_sums(surprise, column.rows)).sum(axis=0, dtype=float)
-    return float(divide(abs(by_date.sum()), np.sqrt((by_date**2).sum()), 0))
+    standard_error = np.sqrt((by_date**2).sum())
+    return float(divide(abs(by_date.sum()), standard_error, otherwise=0))
 
-# %% ../../nbs/api/features/column_selection.ipynb #e3c844c5
-def _varies(column: Covariate) -> bool:
-    values = column.values if column.labels is None else np.nan_to_num(column.values, nan=-1)
-    return bool((np.fmin.reduce(values, axis=1) < np.fmax.reduce(values, axis=1)).any())
+# %% ../../nbs/api/features/column_selection.ipynb #40d1151d
+_LEAST_T_STATISTIC = 3
+_RARE_FLAG_DATES = 30  # a flag that marks fewer dates is rare
 
 
 def _is_rare_flag(column: Covariate) -> bool:
-    """A flag that marks under 30 dates, such as a holiday, cannot prove itself, and is trusted."""
-    return column.is_flag and int((np.abs(column.values - (column.usual or 0)) > 0).any(axis=0).sum()) < 30
+    """Whether the column is a flag that marks too few dates to prove itself."""
+    if not column.is_flag:
+        return False
+    is_marked = np.abs(column.values - (column.usual or 0)) > 0
+    return int(is_marked.any(axis=0).sum()) < _RARE_FLAG_DATES
 
 
-def choose_columns(panel: Panel) -> tuple[list[str], list[str]]:
-    """The known-ahead columns worth using, and notes on the others."""
-    window = panel.calendar.recent
-    surprise = departures(panel.demand, panel.observed, window) if panel.known else panel.demand
-    surprise = (
-        surprise - divide(surprise.sum(axis=1), panel.observed.sum(axis=1), 0)[:, None]
-    ) * panel.observed
-    kept: dict[str, Covariate] = {}
-    left_out: dict[str, list[str]] = {}
-    for name, column in panel.known.items():
-        column = column.filled(panel.n_periods)
-        if not _varies(column):
-            left_out.setdefault("no change", []).append(name)
-        elif any(_collinear(column, other) for other in kept.values()):
-            left_out.setdefault("only a copy of another column", []).append(name)
-        elif column.labels is None and not _is_rare_flag(column) and _evidence(column, surprise, window) < 3:
-            left_out.setdefault("no clear link to sales", []).append(name)
-        else:
-            kept[name] = column
-    return list(kept), [
-        f"Not used, as the history shows {why}: {quoted(names, 20)}." for why, names in left_out.items()
-    ]
+def _lacks_evidence(column: Covariate, surprise: Array, window: int) -> bool:
+    """Whether the column can be tested for a link to sales, and fails."""
+    if column.labels is not None or _is_rare_flag(column):
+        return False
+    return _t_statistic(column, surprise, window) < _LEAST_T_STATISTIC
+
+# %% ../../nbs/api/features/column_selection.ipynb #88302c12
+_SERIES_COMPARED = 500  # a judgement: enough to tell a copy, and quick on a large panel
+_COPY_CORRELATION = 1 - 1e-6  # one, but for rounding
+
+
+def _varies(column: Covariate) -> bool:
+    """Whether the column changes over time for any series. In text, a blank counts as a label."""
+    values = column.values
+    if column.labels is not None:
+        values = np.nan_to_num(values, nan=-1)
+    lowest = np.fmin.reduce(values, axis=1)
+    highest = np.fmax.reduce(values, axis=1)
+    return bool((lowest < highest).any())
+
+
+def _sampled_values(column: Covariate) -> Array:
+    """The column's values for evenly spaced series, as one flat array."""
+    n_series = len(column.rows)
+    series = np.linspace(0, n_series - 1, min(n_series, _SERIES_COMPARED)).astype(int)
+    return np.nan_to_num(column.values[column.rows[series]]).ravel().astype(float)
 
 
 def _collinear(first: Covariate, second: Covariate) -> bool:
-    series = np.linspace(0, len(first.rows) - 1, min(len(first.rows), 500)).astype(int)
-    a, b = (
-        np.nan_to_num(column.values[column.rows[series]]).ravel().astype(float) for column in (first, second)
-    )
-    return bool(a.std() > 0 and b.std() > 0 and abs(np.corrcoef(a, b)[0, 1]) > 1 - 1e-6)
+    """Whether one column is the other in different units."""
+    x = _sampled_values(first)
+    y = _sampled_values(second)
+    both_vary = x.std() > 0 and y.std() > 0
+    return bool(both_vary and abs(np.corrcoef(x, y)[0, 1]) > _COPY_CORRELATION)
 
-# %% ../../nbs/api/features/column_selection.ipynb #9b5e0794
-def _column(name: str, *places: Any) -> Any:
-    for place in places:
-        if name in place:
-            return place[name]
-    raise InputError(
+# %% ../../nbs/api/features/column_selection.ipynb #ba90525d
+def _objection(column: Covariate, kept: Iterable[Covariate], surprise: Array, window: int) -> str | None:
+    """Why the column is left out, or None if it is worth using."""
+    if not _varies(column):
+        return "no change"
+    if any(_collinear(column, other) for other in kept):
+        return "only a copy of another column"
+    if _lacks_evidence(column, surprise, window):
+        return "no clear link to sales"
+    return None
+
+
+def choose_columns(panel: Panel) -> tuple[list[str], list[str]]:
+    """The names of the known-ahead columns worth using, and notes on the others."""
+    if not panel.known:
+        return [], []
+    surprise = _sales_surprises(panel)
+    kept: dict[str, Covariate] = {}
+    left_out: dict[str, list[str]] = {}
+    for name, with_holes in panel.known.items():
+        column = with_holes.filled(panel.n_periods)
+        objection = _objection(column, kept.values(), surprise, panel.calendar.recent)
+        if objection:
+            left_out.setdefault(objection, []).append(name)
+        else:
+            kept[name] = column
+    notes = [f"Not used, as the history shows {why}: {quoted(names, 20)}." for why, names in left_out.items()]
+    return list(kept), notes
+
+# %% ../../nbs/api/features/column_selection.ipynb #290dd07c
+def _missing_column(name: str) -> InputError:
+    """The error for a column that the fit had and this panel lacks."""
+    return InputError(
         f'The model was fitted with the column "{name}". Give it the same files and flags, or fit it again.'
     )
 
 
 def static_column(panel: Panel, name: str) -> pd.Series:
-    """A key or a static column."""
-    return _column(name, panel.keys, panel.static)
+    """A key or a static column, with a value for each series. It is an InputError if there is none."""
+    if name in panel.keys:
+        return panel.keys[name]
+    if name in panel.static:
+        return panel.static[name]
+    raise _missing_column(name)
 
 
 def varying_column(panel: Panel, name: str) -> Covariate:
-    """A known-ahead or a past-only column."""
-    return _column(name, panel.known, panel.past)
+    """A known-ahead or a past-only column. It is an InputError if there is none."""
+    if name in panel.known:
+        return panel.known[name]
+    if name in panel.past:
+        return panel.past[name]
+    raise _missing_column(name)
 
-
+# %% ../../nbs/api/features/column_selection.ipynb #5f2ad7de
 def labels_seen(column: Covariate, length: int) -> list[str]:
+    """The labels that a text column takes in its first `length` periods."""
     values = column.resized(length).values
-    return [(column.labels or ())[int(code)] for code in np.unique(values[~np.isnan(values)])]
+    codes = np.unique(values[~np.isnan(values)])
+    labels = column.labels or ()
+    return [labels[int(code)] for code in codes]
 
 
+def _group_labels(panel: Panel, name: str) -> list[str]:
+    """The labels of a key or static column among the series that have a history, in the order of the alphabet."""
+    labels = as_text(static_column(panel, name))[panel.has_history]
+    return sorted(set(labels) - {""})
+
+# %% ../../nbs/api/features/column_selection.ipynb #c6e36b36
 class Inputs(TypedDict):
     """The columns that a model reads, as they were at its fit. These keys are part of its saved state."""
 
@@ -114,55 +177,56 @@ class Inputs(TypedDict):
     numbers: list[str]  # numeric static columns
     groups: dict[str, list[str]]  # the labels of each column that groups the series
     labels: dict[str, list[str]]  # the labels of each text column in `known`
-    country: str | None
+    country: str | None  # whose holidays count
 
 
 def fit_inputs(panel: Panel) -> Inputs:
-    """The columns that a model will read, and the labels in them; `known` and `notes` are as a state has them."""
+    """The columns that a model fitted on `panel` will read, and the labels in them."""
     known, notes = choose_columns(panel)
-    started = panel.has_history
-    return {
-        "known": known,
-        "notes": notes,
-        "by_series": [name for name in known if len(panel.known[name].values) == panel.n_series],
-        "past": [name for name, column in panel.past.items() if column.labels is None and _varies(column)],
-        "numbers": [
-            name for name, values in panel.static.select_dtypes("number").items() if values.nunique() > 1
-        ],
-        "groups": {
-            name: sorted(set(as_text(static_column(panel, name))[started]) - {""})
-            for name in groupings(panel)
-        },
-        "labels": {
-            name: labels_seen(panel.known[name], panel.n_periods)
-            for name in known
-            if panel.known[name].labels
-        },
-        "country": panel.calendar.country,
-    }
+    text_columns = [name for name in known if panel.known[name].labels]
+    numeric_statics = panel.static.select_dtypes("number")
+    return Inputs(
+        known=known,
+        notes=notes,
+        by_series=[name for name in known if len(panel.known[name].values) == panel.n_series],
+        past=[name for name, column in panel.past.items() if column.labels is None and _varies(column)],
+        numbers=[name for name, values in numeric_statics.items() if values.nunique() > 1],
+        groups={name: _group_labels(panel, name) for name in groupings(panel)},
+        labels={name: labels_seen(panel.known[name], panel.n_periods) for name in text_columns},
+        country=panel.calendar.country,
+    )
 
-# %% ../../nbs/api/features/column_selection.ipynb #2efc57e8
+
+def numeric_known(inputs: Inputs) -> list[str]:
+    """The names of the known-ahead columns in use that hold numbers, not text."""
+    return [name for name in inputs["known"] if name not in inputs["labels"]]
+
+# %% ../../nbs/api/features/column_selection.ipynb #8f0c26aa
 def static_codes(panel: Panel, name: str, labels: list[str]) -> Array:
-    """Each series' code in a key or static column."""
-    return pd.Index(labels).get_indexer(as_text(static_column(panel, name))) + 1
+    """Each series' code in a key or static column: its place in `labels` from 1, or 0 if it is not there."""
+    values = as_text(static_column(panel, name))
+    return pd.Index(labels).get_indexer(values) + 1
 
 
 def static_numbers(panel: Panel, name: str) -> Array:
-    return pd.to_numeric(static_column(panel, name), errors="coerce").to_numpy(np.float32, na_value=np.nan)
+    """Each series' value in a static column, in float32; NaN where it is not a number."""
+    numbers = pd.to_numeric(static_column(panel, name), errors="coerce")
+    return numbers.to_numpy(np.float32, na_value=np.nan)
 
 
 def coded(column: Covariate, labels: list[str]) -> Covariate:
     """A text column in the codes of those labels."""
-    codes = np.r_[pd.Index(labels).get_indexer(column.labels or ()) + 1, 0].astype(np.float32)
-    known = (
-        np.nan_to_num(column.values, nan=-1).astype(int)
-        if column.labels
-        else np.full(column.values.shape, -1)
-    )
-    return Covariate(codes[known], column.rows)
+    if not column.labels:
+        return Covariate(np.zeros(column.values.shape, np.float32), column.rows)
+    new_codes = pd.Index(labels).get_indexer(column.labels) + 1
+    translation = np.append(new_codes, 0).astype(np.float32)  # the last entry serves the blanks
+    own_codes = np.nan_to_num(column.values, nan=-1).astype(int)
+    return Covariate(translation[own_codes], column.rows)
 
 
 def known_column(panel: Panel, inputs: Inputs, name: str, length: int) -> Covariate:
-    """A known-ahead column with its holes filled, and its text in the codes of the fit."""
+    """A known-ahead column over `length` periods, with its holes filled and its text in the codes of the fit."""
     column = panel.known[name].filled(length)
-    return coded(column, inputs["labels"][name]) if name in inputs["labels"] else column
+    if name in inputs["labels"]:
+        return coded(column, inputs["labels"][name])
+    return column

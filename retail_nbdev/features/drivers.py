@@ -3,9 +3,7 @@
 # %% auto #0
 __all__ = ['month_drivers', 'column_driver', 'drivers_of']
 
-# %% ../../nbs/api/features/drivers.ipynb #951ade2a
-from typing import Any
-
+# %% ../../nbs/api/features/drivers.ipynb #b79d6256
 import numpy as np
 import pandas as pd
 
@@ -13,41 +11,67 @@ from ..data.calendar import Array, Calendar
 from ..data.covariate import Covariate
 from ..data.holidays import holiday_distances
 from ..data.panel import Panel
-from .column_selection import departures, known_column
+from .column_selection import Inputs, departures, known_column, numeric_known
 from .reference_forecast import WINDOWS
 from .rolling import divide
 
-# %% ../../nbs/api/features/drivers.ipynb #60b3fcfd
-def month_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
-    """The make-up of each month."""
-    months = np.datetime64(calendar.start, "M") + np.arange(length + 1)
-    edges = months.astype("M8[D]").astype(int)
-    turn = 2 * np.pi * np.arange(edges[0], edges[-1]) / 7
-    drivers = {
-        f"weekdays, {wave.__name__} {times}": np.add.reduceat(wave(times * turn), edges[:-1] - edges[0]) / 30
-        for times in (1, 2)
-        for wave in (np.sin, np.cos)
-    }
-    month, easter = pd.DatetimeIndex(months[:-1]).month, holiday_distances(calendar, length)["Easter"] == 0
-    usual_easter = 0.25 * (month == 3) + 0.75 * (month == 4)
-    return drivers | {
-        "Easter": 0.1 * (easter - usual_easter),
-        "leap": (month == 2) * (np.diff(edges) - 28.25) / 28,
-    }
+# %% ../../nbs/api/features/drivers.ipynb #57418486
+def _trading_days(first_days: Array) -> dict[str, Array]:
+    """Each wave's sum over a month, per 30 days. The months' first days end with that of the month after."""
+    angle = 2 * np.pi * np.arange(first_days[0], first_days[-1]) / 7
+    month_starts = first_days[:-1] - first_days[0]
+    drivers = {}
+    for harmonic in (1, 2):
+        for name, wave in (("sin", np.sin), ("cos", np.cos)):
+            sums = np.add.reduceat(wave(harmonic * angle), month_starts)
+            drivers[f"weekdays, {name} {harmonic}"] = sums / 30
+    return drivers
 
-# %% ../../nbs/api/features/drivers.ipynb #2834d064
+# %% ../../nbs/api/features/drivers.ipynb #8f93a8e2
+_EASTER_IN_MARCH = 0.25  # about one year in four
+_EASTER_SIZE = 0.1  # a judgement: Easter is a few days of a month, so its effect should start small
+_MEAN_FEBRUARY_DAYS = 28.25
+
+
+def month_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
+    """The make-up of each of `length` months, by name: its weekdays, Easter and the leap day."""
+    months = np.datetime64(calendar.start, "M") + np.arange(length + 1)
+    first_days = months.astype("M8[D]").astype(int)
+    month_of_year = pd.DatetimeIndex(months[:-1]).month
+    drivers = _trading_days(first_days)
+
+    has_easter = holiday_distances(calendar, length)["Easter"] == 0
+    easter_chance = np.select(
+        [month_of_year == 3, month_of_year == 4], [_EASTER_IN_MARCH, 1 - _EASTER_IN_MARCH]
+    )
+    drivers["Easter"] = _EASTER_SIZE * (has_easter - easter_chance)
+
+    extra_days = np.diff(first_days) - _MEAN_FEBRUARY_DAYS
+    drivers["leap"] = np.where(month_of_year == 2, extra_days / 28, 0)
+    return drivers
+
+# %% ../../nbs/api/features/drivers.ipynb #de7ffcc9
 def column_driver(column: Covariate, window: int) -> Covariate:
+    """A numeric column as a driver, of the same shape.
+
+    It is the distance from the column's usual value, as a share of the largest so far. With no usual value, it is
+    the relative change from the mean of the `window` periods before.
+    """
     if column.usual is None:
         return Covariate(departures(column.values, ~np.isnan(column.values), window), column.rows)
     distance = column.values - np.float32(column.usual)
-    return Covariate(divide(distance, np.maximum.accumulate(np.abs(distance).max(axis=0)), 0), column.rows)
+    largest_so_far = np.maximum.accumulate(np.abs(distance).max(axis=0))
+    return Covariate(divide(distance, largest_so_far, otherwise=0), column.rows)
 
 
-def drivers_of(panel: Panel, inputs: dict[str, Any], length: int) -> dict[str, Covariate]:
-    """The numeric known-ahead columns that `inputs` names, and the make-up of months."""
-    window, everyone = WINDOWS[panel.calendar.freq][2], np.zeros(panel.n_series, int)
-    numeric = [name for name in inputs["known"] if name not in inputs["labels"]]
-    months = month_drivers(panel.calendar, length) if panel.calendar.freq == "M" else {}
-    return {
-        f"calendar: {name}": Covariate(x[None].astype(np.float32), everyone) for name, x in months.items()
-    } | {name: column_driver(known_column(panel, inputs, name, length), window) for name in numeric}
+def drivers_of(panel: Panel, inputs: Inputs, length: int) -> dict[str, Covariate]:
+    """The drivers over `length` periods, by name: the make-up of months, and the numeric columns of `inputs`."""
+    drivers = {}
+    if panel.calendar.freq == "M":
+        shared_row = np.zeros(panel.n_series, int)
+        for name, values in month_drivers(panel.calendar, length).items():
+            drivers[f"calendar: {name}"] = Covariate(values[None].astype(np.float32), shared_row)
+    window = WINDOWS[panel.calendar.freq].long
+    for name in numeric_known(inputs):
+        drivers[name] = column_driver(known_column(panel, inputs, name, length), window)
+    return drivers

@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = ['Features', 'make_features']
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #95dfdfca
+# %% ../../nbs/api/features/feature_matrix.ipynb #906d30a5
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..data.calendar import Array
 from ..data.covariate import Covariate, last_position
 from ..data.holidays import date_parts, holiday_distances
-from ..data.panel import group_sums
+from ..data.panel import Panel, group_sums
 from retail_nbdev.features.candidate_forecasts import (
     Named,
     group_candidates,
@@ -20,166 +20,280 @@ from retail_nbdev.features.candidate_forecasts import (
     planned_candidates,
     pooled_candidates,
 )
-from .column_selection import known_column, relative_change, static_codes, static_numbers
+from retail_nbdev.features.column_selection import (
+    Inputs,
+    known_column,
+    relative_change,
+    static_codes,
+    static_numbers,
+)
 from .drivers import drivers_of
-from .feature_cache import smoother_of
+from .feature_cache import cached_smoother
 from .reference_forecast import Anchors, History
 from .rolling import Trailing, divide
 from .training_rows import Rows
+from ..runtime.messages import InputError, quoted
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #12926f7f
+# %% ../../nbs/api/features/feature_matrix.ipynb #7e464024
+_LEAST_SCALE_SHARE = 0.1
+_LONG_RUN_WINDOWS = 3  # the long run is this many of the longest window
+
+
+def _scale(history: History, rows: Rows, reference: Array) -> Array:
+    """Each row's unit of sales."""
+    long_run_mean = history.mean(rows, _LONG_RUN_WINDOWS * history.windows.longest)
+    scale = np.maximum(reference, _LEAST_SCALE_SHARE * long_run_mean)
+    return np.nan_to_num(scale).astype(np.float32)
+
+
+def _scaled(kind: str, in_units: Named, scale: Array) -> Named:
+    """Values in units of sales as multiples of the scale, with `kind` at the start of their names."""
+    for name, values in in_units:
+        yield f"{kind}: {name}", divide(values, scale)
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #77530459
+_MOST_GROUPINGS = 3
+
+
+def _groups(panel: Panel, inputs: Inputs) -> dict[str, Array]:
+    """Each series' group number, for each grouping by name."""
+    groups: dict[str, Array] = {}
+    if panel.n_series > 1:
+        groups["all"] = np.zeros(panel.n_series, int)
+    for name in list(inputs["groups"])[:_MOST_GROUPINGS]:
+        groups[f"own {name}"] = static_codes(panel, name, inputs["groups"][name])
+    return groups
+
+
+def _candidates(history: History, rows: Rows, groups: dict[str, Array]) -> Named:
+    """The candidate forecasts from the series' own past and from its groups, in units of sales."""
+    yield from own_candidates(history, rows)
+    yield from group_candidates(history, rows, groups)
+    if history.panel.calendar.freq != "D" and groups:
+        yield from pooled_candidates(history, rows, list(groups.values()))
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #d6dd843a
+_LAGS = {"D": 7, "W": 4, "M": 13}
+
+
 def _own_sales(history: History, rows: Rows) -> Named:
+    """The latest sales, and the level a year before the origin, in units of sales."""
     calendar = history.panel.calendar
-    for lag in range({"D": 7, "W": 4, "M": 13}[calendar.freq]):
-        yield f"lag {lag + 1}", history.sales.mean(rows.series, rows.origin - lag, 1)
-    for window in history.windows[:2]:
-        yield (
-            f"level last year, {window}",
-            history.sales.mean(rows.series, rows.origin - calendar.year, window),
-        )
+    for lag in range(_LAGS[calendar.freq]):
+        yield f"lag {lag + 1}", history.sales.mean(rows.series, rows.origin - lag, window=1)
+    origin_last_year = rows.origin - calendar.year
+    for window in (history.windows.short, history.windows.medium):
+        yield f"level last year, {window}", history.sales.mean(rows.series, origin_last_year, window)
     if calendar.freq == "D":
-        yield "same weekday", history.same_weekday(rows, 1)
-        yield "two years ago", history.last_year(rows, 3, years=2)
+        yield "same weekday", history.same_weekday(rows, weeks=1)
+        yield "two years ago", history.last_year(rows, reach=3, years=2)  # the week around the match
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #5e147356
+def _intermittency(history: History, rows: Rows) -> Named:
+    """How long ago the last sale was, and the share of periods with a sale."""
+    windows = history.windows
+    sold = history.panel.demand > 0
+    last_sale = last_position(sold)[rows.series, rows.origin - 1]
+    yield "periods since a sale", np.minimum(rows.origin - last_sale, windows.longest)
+    selling = Trailing(sold, history.panel.observed)
+    for window in (windows.medium, windows.longest):
+        yield f"share sold, {window}", selling.mean(rows.series, rows.origin, window)
+
+
+def _roughness(history: History, rows: Rows) -> Named:
+    """The mean change from one period to the next, as a share of the mean sales."""
+    panel = history.panel
+    previous_observed = np.pad(panel.observed[:, :-1], ((0, 0), (1, 0)))
+    changes = Trailing(np.abs(np.diff(panel.demand, axis=1, prepend=0)), panel.observed & previous_observed)
+    for window in (history.windows.medium, history.windows.longest):
+        mean_change = changes.mean(rows.series, rows.origin, window)
+        yield f"roughness, {window}", divide(mean_change, history.mean(rows, window))
 
 
 def _own_traits(history: History, rows: Rows) -> Named:
-    panel, (short, medium, long, year) = history.panel, history.windows
-    sold = panel.demand > 0
-    selling = Trailing(sold, panel.observed)
+    """The step, and what kind of series it is at the origin."""
+    windows = history.windows
     yield "step", rows.step
-    yield "age", np.minimum(history.sales.totals(rows.series, rows.origin, 2 * year)[1], year + long)
-    yield (
-        "periods since a sale",
-        np.minimum(rows.origin - last_position(sold)[rows.series, rows.origin - 1], year),
-    )
-    for window in (medium, year):
-        yield f"share sold, {window}", selling.mean(rows.series, rows.origin, window)
-    changes = np.abs(np.diff(panel.demand, axis=1, prepend=0))
-    rough = Trailing(changes, panel.observed & np.pad(panel.observed[:, :-1], ((0, 0), (1, 0))))
-    for window in (medium, year):
-        yield (
-            f"roughness, {window}",
-            divide(rough.mean(rows.series, rows.origin, window), history.mean(rows, window)),
-        )
-    for window in (1, short, year):
+    _, n_observed = history.sales.totals(rows.series, rows.origin, 2 * windows.longest)
+    yield "age", np.minimum(n_observed, windows.longest + windows.long)
+    yield from _intermittency(history, rows)
+    yield from _roughness(history, rows)
+    for window in (1, windows.short, windows.longest):
         yield f"growth, {window}", history.growth(rows, window)
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #a8c9d23e
-def _known_traits(
-    history: History, rows: Rows, name: str, driver: Covariate, groups: dict[str, Array]
-) -> Named:
-    (short, medium, _, _), row, x = history.windows, driver.rows[rows.series], driver.values
-    value = x[row, rows.target]
-    trailing = Trailing(x, np.ones(x.shape, bool))
-    source = history.source(rows)
-    yield f"{name}: planned", value
-    yield f"{name}: the period before", x[row, rows.target - 1]
-    yield f"{name}: leading up", trailing.mean(row, rows.target, short)
-    for window in (1, short, medium):
-        yield f"{name}: against the last {window}", value - trailing.mean(row, rows.origin, window)
-    yield f"{name}: against last year", np.where(source >= 0, value - x[row, np.maximum(source, 0)], np.nan)
-    for group_name, group in list(groups.items())[:3]:
-        theirs = group_sums(driver.dense(), group) / np.maximum(np.bincount(group), 1)[:, None].astype(
-            np.float32
-        )
-        yield f"{name}: in {group_name}", theirs[group[rows.series], rows.target]
+# %% ../../nbs/api/features/feature_matrix.ipynb #aae204f8
+_ROUGHNESS_LIMITS = (0.005, 3)  # models divide by the roughness, so it stays clear of zero
 
 
-def _plan(
-    history: History, rows: Rows, inputs: dict[str, Any], groups: dict[str, Array], scale: Array
-) -> Named:
-    panel, length = history.panel, history.panel.n_periods + history.horizon
-    smoother, year_before = smoother_of(panel, inputs, history.horizon), history.source(rows) - rows.origin
-    yield "guess: smoothed", divide(smoother.at(*rows), scale)
-    yield "roughness", np.nan_to_num(smoother.roughness[rows.origin, rows.series], nan=1).clip(0.005, 3)
+def _smoother_features(history: History, rows: Rows, inputs: Inputs, scale: Array) -> Named:
+    """The smoother's forecast, its recent error, and the effect that it expects of the drivers."""
+    smoother = cached_smoother(history.panel, inputs, history.horizon)
+    yield "guess: smoothed", divide(smoother.at(rows.series, rows.origin, rows.step), scale)
+    roughness = np.nan_to_num(smoother.roughness[rows.origin, rows.series], nan=1)
+    yield "roughness", roughness.clip(*_ROUGHNESS_LIMITS)
     if smoother.drivers:
-        lift = smoother.lift(*rows)
-        yield "sold: effect", np.exp(lift)
-        yield (
-            "sold: effect against last year",
-            np.exp(lift - smoother.lift(rows.series, rows.origin, np.maximum(year_before, -rows.origin))),
-        )
+        log_lift = smoother.lift(rows.series, rows.origin, rows.step)
+        yield "sold: effect", np.exp(log_lift)
+        step_to_last_year = np.maximum(history.source(rows), 0) - rows.origin
+        log_lift_last_year = smoother.lift(rows.series, rows.origin, step_to_last_year)
+        yield "sold: effect against last year", np.exp(log_lift - log_lift_last_year)
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #76189cb3
+def _driver_over_time(history: History, rows: Rows, name: str, driver: Covariate) -> Named:
+    """The driver at the target, just before it, and against its own past."""
+    x = driver.values
+    row = driver.rows[rows.series]
+    planned = x[row, rows.target]
+    trailing = Trailing(x, np.ones(x.shape, bool))
+    yield f"{name}: planned", planned
+    yield f"{name}: the period before", x[row, rows.target - 1]
+    yield f"{name}: leading up", trailing.mean(row, rows.target, history.windows.short)
+    for window in (1, history.windows.short, history.windows.medium):
+        yield f"{name}: against the last {window}", planned - trailing.mean(row, rows.origin, window)
+    match = history.source(rows)
+    last_year = x[row, np.maximum(match, 0)]
+    yield f"{name}: against last year", np.where(match >= 0, planned - last_year, np.nan)
+
+
+def _driver_in_groups(rows: Rows, name: str, driver: Covariate, groups: dict[str, Array]) -> Named:
+    """The driver's mean at the target over the series' groups."""
+    for group_name, group in list(groups.items())[:_MOST_GROUPINGS]:
+        n_members = np.maximum(np.bincount(group), 1).astype(np.float32)
+        group_mean = group_sums(driver.dense(), group) / n_members[:, None]
+        yield f"{name}: in {group_name}", group_mean[group[rows.series], rows.target]
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #6d68f95c
+def _plan(history: History, rows: Rows, inputs: Inputs, groups: dict[str, Array], scale: Array) -> Named:
+    """The features of every known-ahead column in use: first the numbers, and then the text."""
+    panel = history.panel
+    length = panel.n_periods + history.horizon
     for name, driver in drivers_of(panel, inputs, length).items():
-        if name in inputs["known"]:
-            yield from _known_traits(
-                history, rows, name, driver, groups if name in inputs["by_series"] else {}
-            )
-            if name in inputs["by_series"]:
-                yield from (
-                    (f"guess: {n}", divide(v, scale))
-                    for n, v in planned_candidates(history, rows, name, driver)
-                )
+        if name not in inputs["known"]:
+            continue  # the make-up of a month enters through the smoother alone
+        yield from _driver_over_time(history, rows, name, driver)
+        if name in inputs["by_series"]:
+            yield from _driver_in_groups(rows, name, driver, groups)
+            yield from _scaled("guess", planned_candidates(history, rows, name, driver), scale)
     for name in inputs["labels"]:
         column = known_column(panel, inputs, name, length)
         yield f"label: {name}", column.values[column.rows[rows.series], rows.target]
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #81ac0460
-def _context(history: History, rows: Rows, inputs: dict[str, Any]) -> Named:
-    panel, length = history.panel, history.panel.n_periods + history.horizon
-    calendar = replace(panel.calendar, country=inputs["country"])
-    for kind, columns in (("calendar", date_parts), ("holiday", holiday_distances)):
-        yield from (
-            (f"{kind}: {name}", values[rows.target]) for name, values in columns(calendar, length).items()
-        )
-    for name in [name for name in inputs["past"] if name in panel.past | panel.known]:
-        column = (panel.past | panel.known)[name].resized(panel.n_periods)
+# %% ../../nbs/api/features/feature_matrix.ipynb #1d7bf5ab
+def _calendar_features(history: History, rows: Rows, country: str | None) -> Named:
+    """The target's place in the week, month and year, and its distance from each holiday."""
+    calendar = replace(history.panel.calendar, country=country)
+    length = history.panel.n_periods + history.horizon
+    for name, values in date_parts(calendar, length).items():
+        yield f"calendar: {name}", values[rows.target]
+    for name, distances in holiday_distances(calendar, length).items():
+        yield f"holiday: {name}", distances[rows.target]
+
+
+def _past_only_features(history: History, rows: Rows, names: list[str]) -> Named:
+    """Each column's short mean against its long one, for those of `names` that the panel has."""
+    columns = history.panel.past | history.panel.known
+    for name in names:
+        if name not in columns:
+            continue
+        column = columns[name].resized(history.panel.n_periods)
         trailing = Trailing(column.values, ~np.isnan(column.values))
-        lately, usual = (
-            trailing.mean(column.rows[rows.series], rows.origin, window) for window in history.windows[:3:2]
-        )
+        row = column.rows[rows.series]
+        lately = trailing.mean(row, rows.origin, history.windows.short)
+        usual = trailing.mean(row, rows.origin, history.windows.long)
         yield f"{name}: lately", relative_change(lately, usual)
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #7f1a97bf
+_MOST_LABELS = 250  # a column with more has too few rows for each label to learn from
+
+
+def _static_features(panel: Panel, rows: Rows, inputs: Inputs) -> Named:
+    """The numbers and the labels that describe the series."""
     for name in inputs["numbers"]:
         yield f"static: {name}", static_numbers(panel, name)[rows.series]
     for name, labels in inputs["groups"].items():
-        if len(labels) <= 250:
+        if len(labels) <= _MOST_LABELS:
             yield f"label: {name}", static_codes(panel, name, labels)[rows.series]
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #39f6ddda
+# %% ../../nbs/api/features/feature_matrix.ipynb #6fbce03c
+def _all_features(anchors: Anchors, rows: Rows, inputs: Inputs) -> tuple[dict[str, Array], Array]:
+    """Every feature that this panel gives, by name and in float32, and each row's scale."""
+    history = anchors.history
+    recent, seasonal, blend = anchors.guesses(rows)
+    scale = _scale(history, rows, reference=blend)
+    groups = _groups(history.panel, inputs)
+
+    def features() -> Named:
+        yield "guess: recent", divide(recent, scale)
+        yield "guess: seasonal", divide(seasonal, scale)
+        yield "guess: blend", divide(blend, scale)
+        yield from _scaled("guess", _candidates(history, rows, groups), scale)
+        yield "size", np.log(scale + 1e-30)
+        yield from _scaled("sold", _own_sales(history, rows), scale)
+        yield from _own_traits(history, rows)
+        yield from _smoother_features(history, rows, inputs, scale)
+        yield from _plan(history, rows, inputs, groups, scale)
+        yield from _calendar_features(history, rows, inputs["country"])
+        yield from _past_only_features(history, rows, inputs["past"])
+        yield from _static_features(history.panel, rows, inputs)
+
+    columns = {name: values.astype(np.float32, copy=False) for name, values in features()}
+    return columns, scale
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #245cd6c4
+def _absent_from_panel(history: History, inputs: Inputs) -> set[str]:
+    """The features, other than holidays, that a fit with these inputs may have had and this panel cannot give."""
+    panel = history.panel
+    windows = history.windows
+    absent = {f"{name}: lately" for name in inputs["past"] if name not in panel.past | panel.known}
+    if panel.n_series == 1:
+        absent.update(f"guess: share of all, {window}" for window in (windows.short, windows.long))
+        absent.update(f"{name}: in all" for name in inputs["by_series"])
+        if not inputs["groups"]:
+            absent.update(f"guess: pooled season, grown by {window}" for window in windows.of_level)
+    return absent
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #c37ac8fc
+def _check_absent(absent: list[str], history: History, inputs: Inputs) -> None:
+    """Raise an InputError for the absent features that the panel does not account for."""
+    accounted_for = _absent_from_panel(history, inputs)
+    if inputs["country"]:
+        accounted_for.update(name for name in absent if name.startswith("holiday: "))
+    unknown = [name for name in absent if name not in accounted_for]
+    if unknown:
+        raise InputError(
+            f"The model was fitted with features that this release of retail_nbdev does not make: {quoted(unknown)}. "
+            "Fit it again, or forecast with the release that saved it."
+        )
+
+# %% ../../nbs/api/features/feature_matrix.ipynb #c41bbabf
+# Over a shorter span, most days of the year are seen once: a date, and not a season.
+_YEARS_FOR_A_SEASON = 1.5
+
+
 class Features(NamedTuple):
-    """A matrix of rows by features, the features' names, and each row's scale."""
+    """A matrix of rows by features, the features' names, and each row's scale in units of sales."""
 
     matrix: Array
     names: list[str]
     scale: Array
 
 
-def make_features(
-    anchors: Anchors, rows: Rows, inputs: dict[str, Any], names: list[str] | None = None
-) -> Features:
-    """The features of the rows, from the sales before each row's origin and the plan for its target."""
-    history, panel = anchors.history, anchors.history.panel
-    recent, seasonal, blend = anchors.guesses(rows)
-    scale = np.nan_to_num(np.maximum(blend, 0.1 * history.mean(rows, 3 * history.windows[3]))).astype(
-        np.float32
-    )
-    groups = {"all": np.zeros(panel.n_series, int)} if panel.n_series > 1 else {}
-    groups |= {
-        f"own {name}": static_codes(panel, name, labels)
-        for name, labels in list(inputs["groups"].items())[:3]
-    }
-    guesses = [
-        ("recent", recent),
-        ("seasonal", seasonal),
-        ("blend", blend),
-        *own_candidates(history, rows),
-        *group_candidates(history, rows, groups),
-    ]
-    if panel.calendar.freq != "D" and groups:
-        guesses += pooled_candidates(history, rows, list(groups.values()))
-    columns = {f"guess: {name}": divide(values, scale) for name, values in guesses} | {
-        "size": np.log(scale + 1e-30)
-    }
-    columns |= {f"sold: {name}": divide(values, scale) for name, values in _own_sales(history, rows)}
-    for source in (
-        _own_traits(history, rows),
-        _plan(history, rows, inputs, groups, scale),
-        _context(history, rows, inputs),
-    ):
-        columns |= {name: values.astype(np.float32) for name, values in source}
-    if names is None and len(scale) and np.ptp(rows.target) < 1.5 * panel.calendar.year:
-        columns.pop("calendar: day of year", None)  # seen once, it is a date and not a season
+def make_features(anchors: Anchors, rows: Rows, inputs: Inputs, names: list[str] | None = None) -> Features:
+    """The features of the rows, from the sales before each row's origin and the plan for its target.
+
+    With a fitted model's `names`, the matrix has just those columns. One that this panel cannot give is NaN, and
+    one that the code does not make is an InputError.
+    """
+    columns, scale = _all_features(anchors, rows, inputs)
+    if names is None and len(scale):
+        year = anchors.history.panel.calendar.year
+        if np.ptp(rows.target) < _YEARS_FOR_A_SEASON * year:
+            columns.pop("calendar: day of year", None)
     names = names or list(columns)
+    absent = [name for name in names if name not in columns]
+    _check_absent(absent, anchors.history, inputs)
     matrix = np.full((len(scale), len(names)), np.nan, np.float32, order="F")
     for position, name in enumerate(names):
-        matrix[:, position] = columns.pop(name, np.nan)
+        if name in columns:
+            matrix[:, position] = columns.pop(name)  # each column is freed as soon as it is copied
     return Features(matrix, names, scale)

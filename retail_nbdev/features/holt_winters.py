@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['Smoother']
 
-# %% ../../nbs/api/features/holt_winters.ipynb #cddbabfb
+# %% ../../nbs/api/features/holt_winters.ipynb #cb923e8f
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,141 +15,351 @@ from ..data.covariate import Covariate
 from ..data.panel import Panel
 from .rolling import divide
 
-# %% ../../nbs/api/features/holt_winters.ipynb #52a20bd4
-_GRIDS = {
-    "D": ((0.015, 0.05, 0.15, 0.45), (6, 60), (0,)),
-    "W": ((0.03, 0.1, 0.25, 0.6), (0, 1.5, np.inf), (0,)),
-    "M": ((0.05, 0.15, 0.35, 0.7), (0, 2, np.inf), (0, 1)),
-}
-_SEASON_RATES = {"D": 0.25, "W": 0.3, "M": 0.45}
+# %% ../../nbs/api/features/holt_winters.ipynb #aa30b741
+_LEVEL_RATES = {"D": (0.015, 0.05, 0.15, 0.45), "W": (0.03, 0.1, 0.25, 0.6), "M": (0.05, 0.15, 0.35, 0.7)}
+_SEASON_DOUBTS = {"D": (6, 60), "W": (0, 1.5, np.inf), "M": (0, 2, np.inf)}
+_HAS_DRIFT = {"D": (False,), "W": (False,), "M": (False, True)}
+_SEASON_RATES = {"D": 0.25, "W": 0.3, "M": 0.45}  # of a setting with no doubt
 
 
+class _Settings(NamedTuple):
+    """Each is a column with a row for each setting, so that it broadcasts over series."""
+
+    level_rate: Array
+    doubt: Array
+    has_drift: Array
+    season_rate: Array
+
+
+def _settings(freq: str) -> _Settings:
+    """Every combination of a level rate, a doubt and a drift."""
+    combinations = list(product(_LEVEL_RATES[freq], _SEASON_DOUBTS[freq], _HAS_DRIFT[freq]))
+    level_rate, doubt, has_drift = np.array(combinations, np.float32).T[..., None]
+    return _Settings(level_rate, doubt, has_drift, season_rate=_SEASON_RATES[freq] / (1 + doubt))
+
+# %% ../../nbs/api/features/holt_winters.ipynb #913680e6
+_MEMORY_PERIODS = {"D": 150, "W": 52, "M": 36}  # about how many of the latest errors count
+
+
+class _Clock:
+    """How much of each series has been seen, up to and including the latest period."""
+
+    def __init__(self, panel: Panel) -> None:
+        self.forgetting = 1 / _MEMORY_PERIODS[panel.calendar.freq]
+        self.seen: Array = np.zeros(panel.n_series, bool)  # whether the latest period was observed
+        self.n_seen = np.zeros(panel.n_series, np.float32)  # observed periods
+        self.n_remembered = np.zeros(panel.n_series, np.float32)  # the same, with the old ones fading
+        self.age = np.zeros(panel.n_series, np.float32)  # periods from the first observed one, holes too
+
+    def tick(self, seen: Array) -> None:
+        """Move on by one period, in which the series marked in `seen` were observed."""
+        self.seen = seen
+        self.n_seen += seen
+        self.n_remembered += seen * (1 - self.forgetting * self.n_remembered)
+        self.age += self.n_seen > 0
+
+# %% ../../nbs/api/features/holt_winters.ipynb #d000ba5c
+_LEAST_DIVISOR = 0.5  # an error in a dead season counts at most double for the level
+_MOST_SEASON_ERROR = 2  # as a multiple of the level
+_MOST_FACTOR = 20
+
+
+class _States(NamedTuple):
+    """The states that bear on one period, each as settings by series."""
+
+    level: Array
+    drift: Array
+    factor: Array  # the season's, for this period
+
+    @property
+    def trend(self) -> Array:
+        """The level that is expected next."""
+        return np.maximum(self.level + self.drift, 0)
+
+
+def _holt_winters_step(
+    old: _States, y: Array, seen: Array, alpha: Array, beta: Array, gamma: Array
+) -> tuple[_States, Array]:
+    """The states after the sales `y`, and the one-step error, which is zero where nothing was seen."""
+    trend = old.trend
+    error = (y - trend * old.factor) * seen
+
+    level = trend + alpha * error / np.maximum(old.factor, _LEAST_DIVISOR)
+    level = np.maximum(level, 0)
+
+    drift = old.drift + beta * (level - old.level - old.drift)
+
+    season_error = (y - level * old.factor) / (level + np.float32(1e-30))
+    factor = old.factor + gamma * np.clip(season_error, -_MOST_SEASON_ERROR, _MOST_SEASON_ERROR)
+    factor = np.clip(factor, 0, _MOST_FACTOR)
+    return _States(level, drift, factor), error
+
+# %% ../../nbs/api/features/holt_winters.ipynb #aa4947ff
+_DRIFT_PRIOR_PERIODS = 12  # the drift starts as if this many periods had shown none
+_DRIFT_MEMORY_PERIODS = 48  # its rate falls no lower than one over this
+_SEASON_PRIOR_CYCLES = 0.5  # the doubt that even a setting without doubt has in a season's correction
+
+
+def _rates(settings: _Settings, clock: _Clock, season: int) -> tuple[Array, Array, Array]:
+    """The rates alpha, beta and gamma for the latest period, as settings by series."""
+    learns_season = clock.seen & (clock.age > season)
+
+    alpha = np.maximum(settings.level_rate, 1 / np.maximum(clock.n_seen, 1))
+
+    drift_periods = np.minimum(clock.n_seen + _DRIFT_PRIOR_PERIODS, _DRIFT_MEMORY_PERIODS)
+    beta = settings.has_drift * (learns_season / drift_periods)
+
+    n_cycles = settings.doubt + clock.n_seen / season + _SEASON_PRIOR_CYCLES
+    gamma = np.maximum(settings.season_rate, 1 / n_cycles) * learns_season
+    return alpha, beta, gamma
+
+# %% ../../nbs/api/features/holt_winters.ipynb #e7c0ffa7
 class _Grid:
     """The states of every setting, as settings by series."""
 
     def __init__(self, panel: Panel) -> None:
-        freq, self.season = panel.calendar.freq, panel.calendar.season
-        self.rate, self.doubt, self.drifts = np.array(list(product(*_GRIDS[freq])), np.float32).T[..., None]
-        self.season_rate = _SEASON_RATES[freq] / (1 + self.doubt)
-        self.level, self.drift, self.loss = np.zeros((3, len(self.rate), panel.n_series), np.float32)
-        self.factors = np.ones((self.season, *self.level.shape), np.float32)
-        self.memory = 1 - 1 / {"D": 150, "W": 52, "M": 36}[freq]
-        self.borrowed = min(6, panel.n_series - 1) * (freq == "M")
+        self.settings = _settings(panel.calendar.freq)
+        self.season = panel.calendar.season
+        self.shape = (len(self.settings.doubt), panel.n_series)
+        self.level: Array = np.zeros(self.shape, np.float32)
+        self.drift: Array = np.zeros(self.shape, np.float32)
+        self.factors = np.ones((self.season, *self.shape), np.float32)  # for each place in the season
 
-    def weights(self, evidence: Array) -> Array:
-        """Near even while there are few errors to judge by."""
-        best = self.loss.min(axis=0) + np.float32(1e-30)
-        score = np.maximum((1 - self.loss / best) * evidence / 2, -30)
-        score += self.borrowed * score.mean(axis=1, keepdims=True)
-        weights = np.exp(np.maximum(score - score.max(axis=0), -30))
+    def states(self, period: int) -> _States:
+        """The present level and drift, with the factor for the place of `period` in the season."""
+        return _States(self.level, self.drift, self.factors[period % self.season])
+
+    def update(self, period: int, y: Array, clock: _Clock) -> Array:
+        """Take a step with the period's sales, and return each setting's error."""
+        alpha, beta, gamma = _rates(self.settings, clock, self.season)
+        new, error = _holt_winters_step(self.states(period), y, clock.seen, alpha, beta, gamma)
+        self.level = new.level
+        self.drift = new.drift.astype(np.float32, copy=False)
+        self.factors[period % self.season] = new.factor
+        return error
+
+    def start_season(self, period: int, series: Array, sales: Array, observed: Array) -> None:
+        """Set the factors of `series`, whose first whole season ends with `period`. Sales are periods by series."""
+        periods = slice(period + 1 - self.season, period + 1)
+        first_season = np.where(observed[periods, series], sales[periods, series], np.nan)
+        mean = np.nanmean(first_season, axis=0)
+        departure = np.nan_to_num(divide(first_season, mean) - 1)
+        factors = 1 + departure[:, None] / (1 + self.settings.doubt)
+        self.factors[:, :, series] = np.roll(factors, period + 1, axis=0)
+        has_season = np.isfinite(self.settings.doubt)
+        self.level[:, series] = np.where(has_season, mean, self.level[:, series])
+
+# %% ../../nbs/api/features/holt_winters.ipynb #e59962f2
+_BORROWED_SERIES = {"D": 0, "W": 0, "M": 6}
+_LEAST_LOG_WEIGHT = -30  # no one series rules a setting out for the others, and no weight underflows
+
+
+class _Weighting:
+    """The loss and the weight of each setting, as settings by series. A series' weights sum to one."""
+
+    def __init__(self, panel: Panel, grid: _Grid, clock: _Clock) -> None:
+        self.n_borrowed = min(_BORROWED_SERIES[panel.calendar.freq], panel.n_series - 1)
+        self.loss = np.zeros(grid.shape, np.float32)
+        self.weights = self._weigh(clock)
+
+    def _weigh(self, clock: _Clock) -> Array:
+        best_loss = self.loss.min(axis=0) + np.float32(1e-30)
+        log_weight = (1 - self.loss / best_loss) * clock.n_remembered / 2
+        log_weight = np.maximum(log_weight, _LEAST_LOG_WEIGHT)
+        log_weight += self.n_borrowed * log_weight.mean(axis=1, keepdims=True)
+        weights = np.exp(np.maximum(log_weight - log_weight.max(axis=0), _LEAST_LOG_WEIGHT))
         return weights / weights.sum(axis=0)
 
-    def start_season(self, series: Array, sales: Array, period: int) -> None:
-        """From the first whole season of those series, which is periods by series with NaN in its holes."""
-        mean = np.nanmean(sales, axis=0)
-        shape = np.nan_to_num(divide(sales, mean) - 1)[:, None]
-        self.factors[:, :, series] = np.roll(1 + shape / (1 + self.doubt), period + 1, axis=0)
-        self.level[:, series] = np.where(np.isfinite(self.doubt), mean, self.level[:, series])
+    def update(self, error: Array, clock: _Clock) -> None:
+        had_forecast = clock.n_seen > 1
+        forgotten = clock.forgetting * self.loss * clock.seen
+        self.loss += np.abs(error) * had_forecast - forgotten
+        self.weights = self._weigh(clock)
 
-    def update(self, period: int, sales: Array, seen: Array, number: Array, in_season: Array) -> None:
-        factor, expected = self.factors[period % self.season], np.maximum(self.level + self.drift, 0)
-        error = (sales - expected * factor) * seen
-        self.loss += np.abs(error) * (number > 1) - (1 - self.memory) * self.loss * seen
-        rate = np.maximum(self.rate, 1 / np.maximum(number, 1))
-        level = np.maximum(expected + rate * error / np.maximum(factor, 0.5), 0)
-        self.drift += (
-            self.drifts * (level - self.level - self.drift) * (in_season / np.minimum(number + 12, 48))
-        )
-        rate = np.maximum(self.season_rate, 1 / (self.doubt + number / self.season + 0.5)) * in_season
-        factor += rate * np.clip((sales - level * factor) / (level + np.float32(1e-30)), -2, 2)
-        np.clip(factor, 0, 20, out=factor)
-        self.level = level
+# %% ../../nbs/api/features/holt_winters.ipynb #21d12fa8
+_FIRST_ERROR_SHARE = 0.3  # the first sale had no forecast, and is taken as missed by this share
 
-# %% ../../nbs/api/features/holt_winters.ipynb #d2db3311
+
+class _Roughness:
+    """Each series' smoothed absolute error and smoothed sales, and the first as a share of the second."""
+
+    def __init__(self, n_series: int) -> None:
+        self.mean_error = np.zeros(n_series, np.float32)
+        self.mean_sales = np.zeros(n_series, np.float32)
+        self.share: Array = np.full(n_series, np.nan, np.float32)
+
+    def update(self, y: Array, forecast: Array, clock: _Clock) -> None:
+        rate = clock.seen * 2 / (clock.n_remembered + 1)
+        error = np.where(clock.n_seen > 1, np.abs(y - forecast), _FIRST_ERROR_SHARE * y)
+        self.mean_error += rate * (error - self.mean_error)
+        self.mean_sales += rate * (y - self.mean_sales)
+        self.share = divide(self.mean_error, self.mean_sales)
+
+# %% ../../nbs/api/features/holt_winters.ipynb #7a67b3eb
+_SETTLING_PERIODS = 12  # errors count after this many periods, or after one season if that is shorter
+_NOISE_PER_ROUGHNESS = 1.5  # from a mean absolute error to a generous standard deviation
+_LEAST_NOISE = 0.01
+_MOST_SIGMAS_BELOW = 3
+_MOST_SIGMAS_ABOVE = 5  # sales spike further up than down
+
+
+def _newton_terms(
+    x: Array, y: Array, forecast: Array, usable: Array, roughness: _Roughness
+) -> tuple[Array, Array]:
+    """One period's gradient and information, as drivers by series; zero where the sale is not `usable`."""
+    per_unit = divide(usable, roughness.mean_sales, otherwise=0)
+    noise = np.nan_to_num(_NOISE_PER_ROUGHNESS * roughness.share, nan=1) + _LEAST_NOISE
+    error = np.clip((y - forecast) * per_unit, -_MOST_SIGMAS_BELOW * noise, _MOST_SIGMAS_ABOVE * noise)
+    expected = np.maximum(forecast, y / 2) * per_unit  # a forecast far too low must not make the step huge
+    gradient = x * error / noise**2
+    information = x**2 * expected / noise**2
+    return gradient, information
+
+# %% ../../nbs/api/features/holt_winters.ipynb #41c5be60
+_OWN_PRIOR_INFORMATION = 4  # one over the square of a half
+_SHARED_PRIOR_INFORMATION = 8
+_OWN_INFORMATION_KEPT = 0.998  # in each period, so that a series' response can change over the years
+_SERIES_PER_DRIVER_ROW = 3  # the most that series with the same values count for
+_MOST_LOG_LIFT = 2  # the drivers together multiply or divide sales by about 7 at most
+
+# %% ../../nbs/api/features/holt_winters.ipynb #1804292d
 class _Responses:
-    def __init__(self, drivers: Sequence[Covariate], series: int) -> None:
-        self.own, self.known = np.zeros((2, len(drivers), series), np.float32)
-        self.shared, self.all_known = np.zeros((2, len(drivers), 1), np.float32)
-        self.worth = np.array([min(1, 3 * len(d.values) / series) for d in drivers], np.float32)[:, None]
+    """The responses to the drivers. The own parts are drivers by series, and the shared ones drivers by 1."""
 
-    def update(self, x: Array, error: Array, expected: Array, noise: Array) -> Array:
-        """The error and what was expected are shares of the series' mean, and zero where they tell nothing."""
-        noise = np.nan_to_num(1.5 * noise, nan=1) + 0.01
-        push, information = x * np.clip(error, -3 * noise, 5 * noise) / noise**2, x**2 * expected / noise**2
-        self.known = 0.998 * self.known + information
-        self.all_known += self.worth * information.sum(axis=1, keepdims=True)
-        self.shared += self.worth * push.sum(axis=1, keepdims=True) / (self.all_known + 8)
-        self.own += push / (self.known + 4)
+    def __init__(self, drivers: Sequence[Covariate], n_series: int) -> None:
+        self.drivers = drivers
+        self.own = np.zeros((len(drivers), n_series), np.float32)
+        self.own_information: Array = np.zeros_like(self.own)
+        self.shared = np.zeros((len(drivers), 1), np.float32)
+        self.shared_information = np.zeros_like(self.shared)
+        worth = [min(1, _SERIES_PER_DRIVER_ROW * len(driver.values) / n_series) for driver in drivers]
+        self.series_worth = np.array(worth, np.float32)[:, None]
+
+    @property
+    def theta(self) -> Array:
         return self.shared + self.own
 
-# %% ../../nbs/api/features/holt_winters.ipynb #328a568f
+    def x(self, period: int) -> Array:
+        """The values of the drivers in the period, as drivers by series."""
+        return np.stack([driver.values[:, period][driver.rows] for driver in self.drivers])
+
+    def lift(self, period: int) -> Array:
+        """The factor by which the drivers move each series' sales in the period."""
+        if not self.drivers:
+            return np.ones(1, np.float32)
+        log_lift = (self.theta * self.x(period)).sum(axis=0)
+        return np.exp(np.clip(log_lift, -_MOST_LOG_LIFT, _MOST_LOG_LIFT))
+
+    def update(self, period: int, y: Array, forecast: Array, usable: Array, roughness: _Roughness) -> None:
+        gradient, information = _newton_terms(self.x(period), y, forecast, usable, roughness)
+        self.own_information = _OWN_INFORMATION_KEPT * self.own_information + information
+        self.own += gradient / (self.own_information + _OWN_PRIOR_INFORMATION)
+
+        shared_gradient = self.series_worth * gradient.sum(axis=1, keepdims=True)
+        self.shared_information += self.series_worth * information.sum(axis=1, keepdims=True)
+        self.shared += shared_gradient / (self.shared_information + _SHARED_PRIOR_INFORMATION)
+
+# %% ../../nbs/api/features/holt_winters.ipynb #6faf4d59
+class _Record:
+    """The weighted states at every origin, as origins by series."""
+
+    def __init__(self, panel: Panel, n_drivers: int) -> None:
+        n_origins = panel.n_periods + 1
+        self.level = np.full((n_origins, panel.n_series), np.nan, np.float32)
+        self.drift = np.full_like(self.level, np.nan)
+        self.roughness = np.full_like(self.level, np.nan)
+        self.factors = np.ones((panel.n_periods + panel.calendar.season, panel.n_series), np.float32)
+        self.responses = np.zeros((n_origins, n_drivers, panel.n_series), np.float32)
+
+    def keep_states(self, period: int, grid: _Grid, weights: Array, clock: _Clock) -> None:
+        states = grid.states(period)
+        level = (weights * states.level).sum(axis=0)
+        self.level[period + 1] = np.where(clock.n_seen > 0, level, np.nan)
+        self.drift[period + 1] = (weights * states.drift).sum(axis=0)
+        self.factors[period + grid.season] = (weights * states.factor).sum(axis=0)
+
+    def keep_first_season(self, period: int, grid: _Grid, weights: Array, series: Array) -> None:
+        """File a whole season of factors for `series`, which have just got their first."""
+        origin = period + 1
+        by_place = (weights[:, series] * grid.factors[:, :, series]).sum(axis=1)
+        self.factors[origin : origin + grid.season, series] = np.roll(by_place, -origin, axis=0)
+
+# %% ../../nbs/api/features/holt_winters.ipynb #3d1e03c7
+def _run(panel: Panel, drivers: Sequence[Covariate]) -> _Record:
+    """Go through the history once, for all settings and series together."""
+    sales = np.ascontiguousarray(panel.demand.T)
+    observed = np.ascontiguousarray(panel.observed.T)
+    clock = _Clock(panel)
+    grid = _Grid(panel)
+    weighting = _Weighting(panel, grid, clock)
+    roughness = _Roughness(panel.n_series)
+    responses = _Responses(drivers, panel.n_series)
+    record = _Record(panel, len(drivers))
+
+    for period, (y, seen) in enumerate(zip(sales, observed)):
+        # Forecast the period: (level + drift) * season * exp(theta . x), averaged over the settings.
+        states = grid.states(period)
+        lift = responses.lift(period)
+        forecast = (weighting.weights * states.trend * states.factor).sum(axis=0) * lift
+
+        # Correct theta, and then the level, the drift and the season.
+        if drivers:
+            has_settled = clock.age >= min(grid.season, _SETTLING_PERIODS)
+            responses.update(period, y, forecast, usable=seen & has_settled, roughness=roughness)
+        clock.tick(seen)
+        error = grid.update(period, y / lift, clock)
+
+        # Judge the settings and the series by their errors.
+        weighting.update(error, clock)
+        roughness.update(y, forecast, clock)
+
+        # Series that are just one season old get their first factors.
+        one_season_old = np.flatnonzero(clock.age == grid.season)
+        if len(one_season_old):
+            grid.start_season(period, one_season_old, sales, observed)
+
+        record.keep_states(period, grid, weighting.weights, clock)
+        if len(one_season_old):
+            record.keep_first_season(period, grid, weighting.weights, one_season_old)
+        record.roughness[period + 1] = roughness.share
+        record.responses[period + 1] = responses.theta
+    return record
+
+# %% ../../nbs/api/features/holt_winters.ipynb #78f779f6
+_DRIFT_FADE = 0.015
+
+
 class Smoother:
-    """Smoothed forecasts of a panel from any origin."""
+    """Smoothed forecasts of a panel from any origin. `level`, `drift` and `roughness` are origins by series."""
 
     def __init__(self, panel: Panel, drivers: Sequence[Covariate] = ()) -> None:
-        (n, length), grid = panel.sales.shape, _Grid(panel)
-        self.season, self.drivers = grid.season, drivers
-        self.level, self.drift, self.roughness = np.full((3, length + 1, n), np.nan, np.float32)
-        self.factors = np.ones((length + grid.season, n), np.float32)
-        self.responses = np.zeros((length + 1, len(drivers), n), np.float32)
-        self._run(grid, np.ascontiguousarray(panel.demand.T), np.ascontiguousarray(panel.observed.T))
-
-    def _run(self, grid: _Grid, sales: Array, observed: Array) -> None:
-        age, number, evidence, missed, mean = np.zeros((5, sales.shape[1]), np.float32)
-        weights = grid.weights(evidence)
-        responses = _Responses(self.drivers, sales.shape[1])
-        for period, (y, seen) in enumerate(zip(sales, observed)):
-            place, lift = period % grid.season, np.float32(1)
-            expected = (weights * np.maximum(grid.level + grid.drift, 0) * grid.factors[place]).sum(axis=0)
-            if self.drivers:
-                x = np.stack([driver.values[:, period][driver.rows] for driver in self.drivers])
-                lift = np.exp(np.clip((self.responses[period] * x).sum(axis=0), -2, 2))
-                # Earlier errors are the season's.
-                unit = divide(seen & (age >= min(grid.season, 12)), mean, 0)
-                self.responses[period + 1] = responses.update(
-                    x,
-                    (y - expected * lift) * unit,
-                    np.maximum(expected * lift, y / 2) * unit,
-                    self.roughness[period],
-                )
-            number += seen
-            age += number > 0
-            grid.update(period, y / lift, seen, number, seen & (age > grid.season))
-            if len(fresh := np.flatnonzero(age == grid.season)):
-                first = slice(period + 1 - grid.season, period + 1), fresh
-                grid.start_season(fresh, np.where(observed[first], sales[first], np.nan), period)
-            evidence += seen * (1 - (1 - grid.memory) * evidence)
-            rate = seen * 2 / (evidence + 1)
-            missed += rate * (np.where(number > 1, np.abs(y - expected * lift), 0.3 * y) - missed)
-            mean += rate * (y - mean)
-            weights = grid.weights(evidence)
-            self.roughness[period + 1] = divide(missed, mean)
-            self._keep(period, grid, weights, number > 0, fresh)
-
-    def _keep(self, period: int, grid: _Grid, weights: Array, started: Array, fresh: Array) -> None:
-        self.level[period + 1] = np.where(started, (weights * grid.level).sum(axis=0), np.nan)
-        self.drift[period + 1] = (weights * grid.drift).sum(axis=0)
-        self.factors[period + grid.season] = (weights * grid.factors[period % grid.season]).sum(axis=0)
-        if len(fresh):
-            ahead = np.roll((weights[:, fresh] * grid.factors[:, :, fresh]).sum(axis=1), -period - 1, axis=0)
-            self.factors[period + 1 : period + 1 + grid.season, fresh] = ahead
+        self.season = panel.calendar.season
+        self.drivers = drivers
+        record = _run(panel, drivers)
+        self.level = record.level
+        self.drift = record.drift
+        self.roughness = record.roughness
+        self.factors = record.factors  # periods by series, to one season past the end
+        self.responses = record.responses  # origins by drivers by series
 
     def lift(self, series: Array, origin: Array, step: Array) -> Array:
-        """The logarithm of the drivers' factor."""
-        total = np.zeros(np.broadcast(series, origin, step).shape, np.float32)
+        """The logarithm of the drivers' factor, in the shape that the arguments broadcast to."""
+        log_lift = np.zeros(np.broadcast(series, origin, step).shape, np.float32)
         for number, driver in enumerate(self.drivers):
             target = np.minimum(origin + step, driver.values.shape[1] - 1)
-            total += self.responses[origin, number, series] * driver.values[driver.rows[series], target]
-        return np.clip(total, -2, 2)
+            log_lift += self.responses[origin, number, series] * driver.values[driver.rows[series], target]
+        return np.clip(log_lift, -_MOST_LOG_LIFT, _MOST_LOG_LIFT)
 
     def at(self, series: Array, origin: Array, step: Array) -> Array:
-        """The forecast; NaN before a series starts. The drift fades by 1.5% a step."""
-        level = self.level[origin, series] + self.drift[origin, series] * (1 - 0.985 ** (step + 1)) / 0.015
+        """The forecast in units of sales, with steps from 0; NaN before a series starts."""
+        faded = 1 - (1 - _DRIFT_FADE) ** (step + 1)
+        trend = self.level[origin, series] + self.drift[origin, series] * faded / _DRIFT_FADE
         factor = self.factors[origin + step % self.season, series]
-        return (np.maximum(level, 0) * factor * np.exp(self.lift(series, origin, step))).astype(np.float32)
+        forecast = np.maximum(trend, 0) * factor * np.exp(self.lift(series, origin, step))
+        return forecast.astype(np.float32)
 
     def rule(self, origin: Array, step: Array) -> Array:
-        """The same for every series, along a new first axis."""
-        return self.at(
-            np.arange(self.level.shape[1]).reshape(-1, *[1] * np.broadcast(origin, step).ndim), origin, step
-        )
+        """The forecast of every series, along a new first axis."""
+        new_axes = [1] * np.broadcast(origin, step).ndim
+        series = np.arange(self.level.shape[1]).reshape(-1, *new_axes)
+        return self.at(series, origin, step)

@@ -10,41 +10,90 @@ from ..data.calendar import Array
 from ..data.panel import Panel, group_sums
 from .rolling import divide
 
-# %% ../../nbs/api/features/pooled_seasonality.ipynb #248eb0ee
+# %% ../../nbs/api/features/pooled_seasonality.ipynb #8593764b
+_NOISE_OVER_MEDIAN = 2
+
+
 def _denoised(shapes: Array) -> Array:
-    """From series by time, each row around zero."""
-    values, vectors = np.linalg.eigh(shapes.T.astype(float) @ shapes)
-    values, vectors = values[-min(shapes.shape) :].clip(min=1e-12), vectors[:, -min(shapes.shape) :]
-    return shapes @ (vectors * (1 - 4 * np.median(values) / values).clip(min=0)) @ vectors.T
+    """The matrix with its small singular values shrunk away. It is series by time, each row around zero."""
+    rank = min(shapes.shape)
+    eigenvalues, eigenvectors = np.linalg.eigh(shapes.T.astype(float) @ shapes)
+    squares = eigenvalues[-rank:].clip(min=1e-12)  # of the singular values
+    patterns = eigenvectors[:, -rank:]
+    squared_noise = _NOISE_OVER_MEDIAN**2 * np.median(squares)
+    share_kept = (1 - squared_noise / squares).clip(min=0)
+    return shapes @ (patterns * share_kept) @ patterns.T
+
+# %% ../../nbs/api/features/pooled_seasonality.ipynb #5043c9c1
+_SHAPE_SPREAD_FLOOR = 0.1  # so that a flat series does not get all the weight
+_FLAT_SHAPE_WEIGHT = 0.1  # of a made-up member with no season, which decides where no other was observed
 
 
-def _shapes(panel: Panel, periods: slice) -> tuple[Array, Array, Array]:
-    sales, seen = panel.demand[:, periods], panel.observed[:, periods]
-    mean = divide(sales.sum(axis=1), seen.sum(axis=1), 0)[:, None]
-    return (divide(sales, mean, 1) - 1) * seen, seen, mean
+def _inverse_spread(shapes: Array, floor: float) -> Array:
+    """Series by 1: a weight that is smaller for a rougher series."""
+    spread = np.sqrt((shapes**2).mean(axis=1, keepdims=True))
+    return divide(1, spread + floor)
 
-# %% ../../nbs/api/features/pooled_seasonality.ipynb #1b3ce6fb
+
+def _sum_of_others(values: Array, group: Array) -> Array:
+    """For each series, the sum over the other members of its group."""
+    return group_sums(values, group)[group] - values
+
+
+def _best_grouping(shapes: Array, seen: Array, groups: list[Array]) -> tuple[Array, Array]:
+    """The grouping whose members are most alike, and for each series the mean shape of the others in it."""
+    weight = _inverse_spread(shapes, _SHAPE_SPREAD_FLOOR)
+
+    def shape_of_others(group: Array) -> Array:
+        total = _sum_of_others(shapes * weight, group)
+        total_weight = _sum_of_others(seen * weight, group)
+        return divide(total, total_weight + _FLAT_SHAPE_WEIGHT, otherwise=0)
+
+    def mismatch(group: Array) -> float:
+        return float((np.abs(shapes - shape_of_others(group)) * seen * weight).sum())
+
+    best = min(groups, key=mismatch)
+    return best, shape_of_others(best)
+
+# %% ../../nbs/api/features/pooled_seasonality.ipynb #d865aa27
+_RESIDUAL_SPREAD_FLOOR = 0.02  # lower than for whole shapes, since what is left of them is smaller
+_LEAST_MEMBERS = 6  # fewer singular values have no median that stands for noise
+
+
+def _denoise_groups(residuals: Array, group: Array) -> None:
+    """Denoise, in place, the rows of each group that is large enough."""
+    weight = _inverse_spread(residuals, _RESIDUAL_SPREAD_FLOOR)
+    by_group = np.argsort(group, kind="stable")
+    group_starts = np.flatnonzero(np.diff(group[by_group])) + 1
+    for members in np.split(by_group, group_starts):
+        if len(members) >= _LEAST_MEMBERS:
+            residuals[members] = _denoised(residuals[members] * weight[members]) / weight[members]
+
+# %% ../../nbs/api/features/pooled_seasonality.ipynb #a07ebb5a
+_POOLED_YEARS = 2
+_SPARE_PERIODS = 4  # a margin beyond the whole years
+_LEAST_SEEN_FACTOR = 0.2  # a series seen only out of season is scaled up five times at most
+
+
 def pooled_history(panel: Panel, groups: list[Array], stop: int) -> Array:
-    """Series by time, cleaned with the two years before `stop`; NaN outside those."""
-    periods = slice(max(stop - 2 * panel.calendar.year - 4, 0), stop)
-    shapes, seen, mean = _shapes(panel, periods)
+    """The sales as series by time, cleaned with the two years before `stop`; NaN outside those.
+
+    `groups` holds the groupings to choose from, each as a group number for each series.
+    """
+    start = max(stop - _POOLED_YEARS * panel.calendar.year - _SPARE_PERIODS, 0)
+    sales = panel.demand[:, start:stop]
+    seen = panel.observed[:, start:stop]
+    n_seen = seen.sum(axis=1)
+    mean = divide(sales.sum(axis=1), n_seen, otherwise=0)[:, None]
+    shapes = (divide(sales, mean, otherwise=1) - 1) * seen
+    group, common = _best_grouping(shapes, seen, groups)
+
+    seen_factor = divide(((1 + common) * seen).sum(axis=1), n_seen, otherwise=1)
+    level = mean / seen_factor.clip(min=_LEAST_SEEN_FACTOR)[:, None]
+    own = (divide(sales, level, otherwise=1) - 1 - common) * seen
+    _denoise_groups(own, group)
+
     cleaned = np.full(panel.sales.shape, np.nan, np.float32)
-    weight = divide(1, np.sqrt((shapes**2).mean(axis=1, keepdims=True)) + 0.1)
-
-    def of_others(group: Array) -> Array:
-        sums, weights = (group_sums(v * weight, group)[group] - v * weight for v in (shapes, seen))
-        return divide(sums, weights + 0.1, 0)
-
-    group = min(groups, key=lambda group: float((np.abs(shapes - of_others(group)) * seen * weight).sum()))
-    common = of_others(group)
-    mean = mean / divide(((1 + common) * seen).sum(axis=1), seen.sum(axis=1), 1).clip(min=0.2)[:, None]
-    own = (divide(panel.demand[:, periods], mean, 1) - 1 - common) * seen
-    weight = divide(1, np.sqrt((own**2).mean(axis=1, keepdims=True)) + 0.02)
-    order = np.argsort(group, kind="stable")
-    for members in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
-        if len(members) >= 6:
-            own[members] = _denoised(own[members] * weight[members]) / weight[members]
-    cleaned[:, periods] = np.where(
-        seen.any(axis=1, keepdims=True), mean * (1 + common + own).clip(min=0), np.nan
-    )
+    has_history = seen.any(axis=1, keepdims=True)
+    cleaned[:, start:stop] = np.where(has_history, level * (1 + common + own).clip(min=0), np.nan)
     return cleaned

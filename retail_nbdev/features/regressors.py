@@ -3,9 +3,8 @@
 # %% auto #0
 __all__ = ['HOLIDAY', 'regressor_columns', 'independent']
 
-# %% ../../nbs/api/features/regressors.ipynb #af6a083b
+# %% ../../nbs/api/features/regressors.ipynb #f718c3c3
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,39 +12,54 @@ import pandas as pd
 from ..data.covariate import Covariate
 from ..data.holidays import holiday_distances
 from ..data.panel import Panel
-from .column_selection import known_column
+from .column_selection import Inputs, known_column
 
-HOLIDAY = "holiday: "
+# %% ../../nbs/api/features/regressors.ipynb #3cae9f9e
+HOLIDAY = "holiday: "  # starts the name of every holiday's column
+_RUN_UP_PERIODS = {"D": 3, "W": 1, "M": 0}  # a judgement of how long before a holiday people shop for it
 
-# %% ../../nbs/api/features/regressors.ipynb #abc760b6
-def regressor_columns(panel: Panel, inputs: dict[str, Any], length: int) -> dict[str, Covariate]:
-    """Every regressor over the history and the horizon."""
-    columns: dict[str, Covariate] = {}
-    for name in inputs["known"]:
-        column = known_column(panel, inputs, name, length)
-        labels = enumerate(inputs["labels"].get(name, ()), 1)
-        columns |= {
-            f"{name} = {label}": replace(column, values=column.values == code) for code, label in labels
-        } or {name: column}
-    shared, run_up = np.zeros(panel.n_series, int), {"D": 3, "W": 1, "M": 0}[panel.calendar.freq]
-    for name, distance in holiday_distances(
-        replace(panel.calendar, country=inputs["country"]), length
-    ).items():
-        columns[HOLIDAY + name] = Covariate((distance == 0)[None], shared)
+
+def _holiday_columns(panel: Panel, country: str | None, length: int) -> dict[str, Covariate]:
+    """A flag for each holiday of the country, and one for its run-up."""
+    calendar = replace(panel.calendar, country=country)
+    run_up = _RUN_UP_PERIODS[calendar.freq]
+    shared_row = np.zeros(panel.n_series, int)
+    columns = {}
+    for name, distance in holiday_distances(calendar, length).items():
+        is_holiday = distance == 0
+        columns[HOLIDAY + name] = Covariate(is_holiday[None], shared_row)
         if run_up:
-            columns[f"{HOLIDAY}before {name}"] = Covariate(
-                ((distance < 0) & (distance >= -run_up))[None], shared
-            )
+            is_run_up = (distance < 0) & (distance >= -run_up)
+            columns[f"{HOLIDAY}before {name}"] = Covariate(is_run_up[None], shared_row)
     return columns
 
-# %% ../../nbs/api/features/regressors.ipynb #b2cd49e3
+# %% ../../nbs/api/features/regressors.ipynb #8d0c3a51
+def regressor_columns(panel: Panel, inputs: Inputs, length: int) -> dict[str, Covariate]:
+    """Every regressor by name, over the `length` periods of the history and the horizon."""
+    columns = {}
+    for name in inputs["known"]:
+        column = known_column(panel, inputs, name, length)
+        labels = inputs["labels"].get(name)
+        if labels:
+            for code, label in enumerate(labels, start=1):
+                columns[f"{name} = {label}"] = replace(column, values=column.values == code)
+        else:
+            columns[name] = column
+    return columns | _holiday_columns(panel, inputs["country"], length)
+
+# %% ../../nbs/api/features/regressors.ipynb #54653b1b
+_ROUNDING = 1e-5  # a smaller share of a column is taken for the rounding of float32
+
+
 def independent(table: pd.DataFrame) -> list[str]:
-    """The columns that are neither constant nor a combination of earlier ones."""
-    values, kept = table.to_numpy(float), []
-    basis = np.ones((len(table), 1)) / np.sqrt(max(len(table), 1))
-    for name, column in zip(table, values.T):
-        rest = column - basis @ (basis.T @ column)
-        if np.linalg.norm(rest) > 1e-5 * np.linalg.norm(column):
-            basis = np.c_[basis, rest / np.linalg.norm(rest)]
+    """The names of the columns that are neither constant nor a combination of earlier ones."""
+    n_rows = len(table)
+    basis = np.ones((n_rows, 1)) / np.sqrt(max(n_rows, 1))  # orthonormal, and at first only the constant
+    kept = []
+    for name, column in zip(table, table.to_numpy(float).T):
+        residual = column - basis @ (basis.T @ column)
+        residual_size = np.linalg.norm(residual)
+        if residual_size > _ROUNDING * np.linalg.norm(column):
+            basis = np.c_[basis, residual / residual_size]
             kept.append(name)
     return kept

@@ -11,7 +11,7 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.panel import Panel
 
-# %% ../../nbs/api/features/training_rows.ipynb #cb44ccc9
+# %% ../../nbs/api/features/training_rows.ipynb #ec52a2a6
 class Rows(NamedTuple):
     """Forecasts to make: of which series, after how many periods, and for which step from 0."""
 
@@ -21,43 +21,67 @@ class Rows(NamedTuple):
 
     @property
     def target(self) -> Array:
+        """The position of the period that each row forecasts."""
         return self.origin + self.step
 
     def select(self, chosen: Array | slice) -> "Rows":
+        """Only some rows, chosen by position or by mask."""
         return Rows(self.series[chosen], self.origin[chosen], self.step[chosen])
 
 
 def future_rows(panel: Panel, horizon: int) -> Rows:
-    """Every series and step after the panel's last period."""
+    """A row for every series and step after the panel's last period, series after series."""
     series, step = np.divmod(np.arange(panel.n_series * horizon), horizon)
-    return Rows(series, np.full_like(series, panel.n_periods), step)
+    origin = np.full_like(series, panel.n_periods)
+    return Rows(series, origin, step)
 
-# %% ../../nbs/api/features/training_rows.ipynb #6a17a491
+# %% ../../nbs/api/features/training_rows.ipynb #e1790009
+_HALF_LIFE_YEARS = {"D": 2, "W": 2, "M": 6}
+_SIZE_POWER = 0.3  # a series ten times as large is drawn about twice as often
+_SIZE_FLOOR = 0.05  # added to the relative size, so that the smallest series are drawn too
+
+
 def series_sizes(panel: Panel) -> Array:
-    """Each series' mean demand."""
-    return panel.demand.sum(axis=1, dtype=float) / np.maximum(panel.observed.sum(axis=1), 1)
+    """Each series' mean demand in an observed period; zero if it has none."""
+    n_observed = panel.observed.sum(axis=1)
+    return panel.demand.sum(axis=1, dtype=float) / np.maximum(n_observed, 1)
 
 
+def _chances(panel: Panel, series: Array, target: Array, n_possible: Array) -> Array:
+    """How often each target should be drawn, up to a common factor."""
+    half_life = panel.calendar.year * _HALF_LIFE_YEARS[panel.calendar.freq]
+    recency = 0.5 ** ((panel.n_periods - target) / half_life)
+    sizes = series_sizes(panel)
+    relative_size = sizes / (sizes.mean() or 1)
+    return n_possible * recency * (relative_size + _SIZE_FLOOR)[series] ** _SIZE_POWER
+
+# %% ../../nbs/api/features/training_rows.ipynb #e4eac53a
+def _spaced_steps(n_drawn: Array, n_possible: Array, rng: np.random.Generator) -> tuple[Array, Array]:
+    """For each row to draw, which of the targets it belongs to, and its step."""
+    owner = np.repeat(np.arange(len(n_drawn)), n_drawn)
+    first_row = n_drawn.cumsum() - n_drawn
+    rank = np.arange(len(owner)) - first_row[owner]
+    random_start = rng.random(len(n_drawn))
+    step = (rank + random_start[owner]) * n_possible[owner] / n_drawn[owner]
+    return owner, step.astype(int)
+
+# %% ../../nbs/api/features/training_rows.ipynb #a58128bb
 def sample_rows(
     panel: Panel, horizon: int, most: int, rng: np.random.Generator, first_target: int = 0
 ) -> Rows:
-    """Up to about `most` distinct rows to learn from, in order of series and target."""
-    first = panel.observed.argmax(axis=1)
-    series, target = np.nonzero(
-        panel.observed & (np.arange(panel.n_periods) > np.maximum(first, first_target - 1)[:, None])
-    )
-    steps = np.minimum(target - first[series], horizon)  # how many steps can lead to each target
-    take = steps
-    if steps.sum() > most:
-        half_life = panel.calendar.year * (6 if panel.calendar.freq == "M" else 2)
-        sizes = series_sizes(panel)
-        chance = (
-            steps
-            * 0.5 ** ((panel.n_periods - target) / half_life)
-            * (sizes / (sizes.mean() or 1) + 0.05)[series] ** 0.3
-        )
-        take = np.minimum((chance * most / chance.sum() + rng.random(len(chance))).astype(int), steps)
-    cell = np.repeat(np.arange(len(take)), take)
-    within = np.arange(len(cell)) - np.repeat(take.cumsum() - take, take)
-    step = ((within + rng.random(len(take))[cell]) * steps[cell] / take[cell]).astype(int)  # evenly spread
-    return Rows(series[cell], target[cell] - step, step)
+    """Up to about `most` distinct rows to learn from, in order of series and target.
+
+    No row's target lies before the position `first_target`.
+    """
+    launch = panel.observed.argmax(axis=1)
+    earliest = np.maximum(launch + 1, first_target)
+    series, target = np.nonzero(panel.observed & (np.arange(panel.n_periods) >= earliest[:, None]))
+    n_possible = np.minimum(target - launch[series], horizon)  # how many steps can lead to each target
+    n_drawn = n_possible
+    if n_possible.sum() > most:
+        chance = _chances(panel, series, target, n_possible)
+        n_expected = chance * most / chance.sum()
+        rounded_at_random = (n_expected + rng.random(len(chance))).astype(int)
+        n_drawn = np.minimum(rounded_at_random, n_possible)
+    owner, step = _spaced_steps(n_drawn, n_possible, rng)
+    return Rows(series=series[owner], origin=target[owner] - step, step=step)

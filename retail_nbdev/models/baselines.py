@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Naive', 'MovingAverage', 'SeasonalNaive']
 
-# %% ../../nbs/api/models/baselines.ipynb #1b15b373
+# %% ../../nbs/api/models/baselines.ipynb #029930b2
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,23 +11,23 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.covariate import carry_forward
 from ..data.panel import Panel
-from .base_point_forecast import Rule, RuleForecaster, flat, recent_mean
+from .base_point_forecast import Rule, RuleForecaster, RuleState, flat, recent_mean
 from ..runtime.messages import whole_number
 
-# %% ../../nbs/api/models/baselines.ipynb #1d86c78e
+# %% ../../nbs/api/models/baselines.ipynb #31a3318b
 @dataclass(kw_only=True, eq=False)
-class Naive(RuleForecaster):
+class Naive(RuleForecaster[RuleState]):
     """The last observed value."""
 
     name = "naive"
 
     def _rule(self, panel: Panel) -> Rule:
-        return flat(recent_mean(panel, 1))
+        return flat(recent_mean(panel, window=1))
 
 
 @dataclass(kw_only=True, eq=False)
-class MovingAverage(RuleForecaster):
-    """The mean of the last `window` periods."""
+class MovingAverage(RuleForecaster[RuleState]):
+    """The mean of the last `window` periods: by default 28 days, 8 weeks or 6 months."""
 
     name = "moving_average"
     window: int | None = None
@@ -36,22 +36,29 @@ class MovingAverage(RuleForecaster):
         window = panel.calendar.recent if self.window is None else self.window
         return flat(recent_mean(panel, whole_number(window, "The window")))
 
-# %% ../../nbs/api/models/baselines.ipynb #b51346c1
+# %% ../../nbs/api/models/baselines.ipynb #6e38f43a
+def _latest_in_season(panel: Panel, season: int) -> Array:
+    """Series by time, to a season past the end: the last value observed a whole number of seasons earlier."""
+    demand = np.where(panel.observed, panel.demand, np.nan)
+    to_whole_seasons = -panel.n_periods % season
+    a_season_later = np.pad(demand, ((0, 0), (season, to_whole_seasons)), constant_values=np.nan)
+    by_place = a_season_later.reshape(panel.n_series, -1, season).swapaxes(1, 2)  # series, place, cycle
+    return carry_forward(by_place).swapaxes(1, 2).reshape(a_season_later.shape)
+
+# %% ../../nbs/api/models/baselines.ipynb #d60e0872
 @dataclass(kw_only=True, eq=False)
-class SeasonalNaive(RuleForecaster):
+class SeasonalNaive(RuleForecaster[RuleState]):
     """The value one `season` earlier: by default 7 days, 52 weeks or 12 months."""
 
     name = "seasonal_naive"
     season: int | None = None
 
     def _rule(self, panel: Panel) -> Rule:
-        season = whole_number(panel.calendar.season if self.season is None else self.season, "The season")
-        padding = ((0, 0), (season, -panel.n_periods % season))
-        values = np.pad(np.where(panel.observed, panel.demand, np.nan), padding, constant_values=np.nan)
-        by_place = values.reshape(panel.n_series, -1, season).swapaxes(1, 2)
-        latest = carry_forward(by_place).swapaxes(1, 2).reshape(values.shape)
+        setting = panel.calendar.season if self.season is None else self.season
+        season = whole_number(setting, "The season")
+        latest = _latest_in_season(panel, season)
 
         def rule(origin: Array, step: Array) -> Array:
-            return latest[:, origin + step % season]  # the padding shifts everything by one season
+            return latest[:, origin + step % season]
 
         return rule

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Croston']
 
-# %% ../../nbs/api/models/croston.ipynb #1b15b373
+# %% ../../nbs/api/models/croston.ipynb #186793a5
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,28 +11,36 @@ import numpy as np
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.rolling import divide
-from .base_point_forecast import Rule, RuleForecaster, flat
+from .base_point_forecast import Rule, RuleForecaster, RuleState, flat
 from ..runtime.messages import InputError, one_of
 
-# %% ../../nbs/api/models/croston.ipynb #06ffddf3
+# %% ../../nbs/api/models/croston.ipynb #471a8943
 def _smooth(values: Array, update: Array, alpha: float) -> Array:
     """Series by origins: the smoothed level of the values where `update` holds; zero before the first."""
-    rates = (update * np.maximum(alpha, 1 / np.maximum(update.cumsum(axis=1), 1))).T.astype(np.float32)
-    levels = np.zeros((len(rates) + 1, len(values)), np.float32)
-    for period, (value, rate) in enumerate(zip(values.T, rates)):
-        levels[period + 1] = levels[period] + rate * (value - levels[period])
+    n_series, n_periods = values.shape
+    running_mean_rate = 1 / np.maximum(update.cumsum(axis=1), 1)
+    rates = np.where(update, np.maximum(alpha, running_mean_rate), 0).astype(np.float32)
+    levels = np.zeros((n_periods + 1, n_series), np.float32)
+    for period in range(n_periods):
+        error = values[:, period] - levels[period]
+        levels[period + 1] = levels[period] + rates[:, period] * error
     return levels.T
 
 
 def _intervals(sold: Array, observed: Array) -> Array:
-    """The observed periods since the previous sale."""
-    seen = observed.cumsum(axis=1)
-    return seen - np.pad(np.maximum.accumulate(seen * sold, axis=1)[:, :-1], ((0, 0), (1, 0)))
+    """Series by time: the observed periods since the previous sale."""
+    n_seen = observed.cumsum(axis=1)
+    at_latest_sale = np.maximum.accumulate(np.where(sold, n_seen, 0), axis=1)
+    at_previous_sale = np.pad(at_latest_sale[:, :-1], ((0, 0), (1, 0)))
+    return n_seen - at_previous_sale
 
-# %% ../../nbs/api/models/croston.ipynb #87d9dd07
+# %% ../../nbs/api/models/croston.ipynb #2795d8ba
 @dataclass(kw_only=True, eq=False)
-class Croston(RuleForecaster):
-    """Smoothed size times smoothed chance of a sale (`tsb`), or over the smoothed interval (`classic`)."""
+class Croston(RuleForecaster[RuleState]):
+    """Smoothed size times smoothed chance of a sale (`tsb`), or over the smoothed interval (`classic`).
+
+    It is for intermittent demand. `alpha` is the smoothing rate: a higher one follows a change sooner, and noise too.
+    """
 
     name = "croston"
     variant: str = "tsb"
@@ -41,8 +49,11 @@ class Croston(RuleForecaster):
     def _rule(self, panel: Panel) -> Rule:
         if not 0 < self.alpha <= 1:
             raise InputError(f"alpha lies above 0 and at most at 1, such as 0.1, not {self.alpha}.")
+        variant = one_of(self.variant, ["tsb", "classic"], "variant")
         sold = panel.demand > 0
-        size = _smooth(panel.demand, sold, self.alpha)
-        if one_of(self.variant, ["tsb", "classic"], "variant") == "tsb":
-            return flat(size * _smooth(sold, panel.observed, self.alpha))
-        return flat(divide(size, _smooth(_intervals(sold, panel.observed), sold, self.alpha), 0))
+        size = _smooth(panel.demand, update=sold, alpha=self.alpha)
+        if variant == "tsb":
+            chance = _smooth(sold, update=panel.observed, alpha=self.alpha)
+            return flat(size * chance)
+        interval = _smooth(_intervals(sold, panel.observed), update=sold, alpha=self.alpha)
+        return flat(divide(size, interval, otherwise=0))

@@ -3,34 +3,32 @@
 # %% auto #0
 __all__ = ['by_tier', 'TwoTier']
 
-# %% ../../nbs/api/models/two_tier.ipynb #a8d76c00
+# %% ../../nbs/api/models/two_tier.ipynb #fc4bded5
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..core.forecast import Forecast
-from ..core.forecaster import State
 from ..data.panel import Panel
-from .base_combination import Combination
+from .base_combination import Combination, CombinationState
 from ..runtime.messages import whole_number
 
-# %% ../../nbs/api/models/two_tier.ipynb #31152c3c
+# %% ../../nbs/api/models/two_tier.ipynb #a68de16a
 def by_tier(panel: Panel, active: Forecast, inert: Forecast, min_periods: int = 3) -> Forecast:
     """The first forecast for series that have sold in at least `min_periods` periods, and the second for the others."""
-    is_active = (panel.demand > 0).sum(axis=1) >= min_periods
+    periods_with_a_sale = (panel.demand > 0).sum(axis=1)
+    is_active = periods_with_a_sale >= min_periods
     knots = np.where(is_active[:, None, None], active.knots, inert.knots)
     mean = np.where(is_active[:, None], active.mean, inert.mean)
-    flags = {
-        flag: series & tier
-        for part, tier in ((active, is_active), (inert, ~is_active))
-        for flag, series in part.flags.items()
-    }
-    return replace(active, knots=knots, mean=mean, flags=flags, notes=active.notes + inert.notes)
+    active_flags = {flag: series & is_active for flag, series in active.flags.items()}
+    inert_flags = {flag: series & ~is_active for flag, series in inert.flags.items()}
+    notes = active.notes + inert.notes
+    return replace(active, knots=knots, mean=mean, flags=active_flags | inert_flags, notes=notes)
 
-
+# %% ../../nbs/api/models/two_tier.ipynb #7a43d385
 @dataclass(kw_only=True, eq=False)
-class TwoTier(Combination):
-    """One model for the series that sell, and another for the inert tail."""
+class TwoTier(Combination[CombinationState]):
+    """The model `active` for series that have sold in at least `min_periods` periods, and `inert` for the rest."""
 
     name = "two_tier"
     active: str = "barnn"
@@ -41,10 +39,10 @@ class TwoTier(Combination):
     def _member_names(self) -> list[str]:
         return [self.active, self.inert]
 
-    def _fit(self, panel: Panel) -> State:
+    def _fit(self, panel: Panel) -> CombinationState:
         whole_number(self.min_periods, "min_periods")
         return self._fit_members(panel, self._member_names)
 
     def _predict(self, panel: Panel) -> Forecast:
-        active, inert = (member.predict(panel) for member in self._fitted_members())
-        return by_tier(panel, active, inert, self.min_periods)
+        active, inert = self._fitted_members()
+        return by_tier(panel, active.predict(panel), inert.predict(panel), self.min_periods)
