@@ -3,59 +3,60 @@
 # %% auto #0
 __all__ = ['Reader', 'PaperNetwork', 'LevelNetwork', 'GenSale', 'attention_weights', 'latent_paths']
 
-# %% ../../nbs/api/models/gensale.ipynb #a8d76c00
+# %% ../../nbs/api/models/gensale.ipynb #6c9d5ce5
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..core.forecaster import State, by_budget
+from ..core.forecaster import State
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..data.windows import Windows
 from ..neural.batches import Batch, Cutter, Sampler, sampler, weighted_mean
 from ..neural.devices import find_device, seeded
-from retail_nbdev.neural.gensale_vae import (
-    LastStepVAE,
-    TrajectoryVAE,
-    in_patches,
-    paper_features,
-    sample_latent,
-)
+from ..neural.gensale_vae import LastStepVAE, TrajectoryVAE, paper_features, sample_latent
 from ..neural.heads import HEADS, GaussianHead, to_numpy
-from ..neural.layers import Context, Sizes, StepDecoder
-from ..neural.network import Network, NetworkForecaster, Trainer
-from ..neural.standard_scaling import StandardCutter, fit_standard_scaling
+from ..neural.layers import PATCH, Context, Sizes, StepDecoder, in_patches
+from ..neural.network import Network, NetworkForecaster, NetworkState, Trainer
+from ..neural.standard_scaling import StandardCutter, StandardScaling, fit_standard_scaling
 from ..neural.training_loop import Schedule
 from ..runtime.messages import InputError, one_of
 
-# %% ../../nbs/api/models/gensale.ipynb #132964fe
+# %% ../../nbs/api/models/gensale.ipynb #a092ff2b
+_DROPOUT = 0.2  # the paper's; it acts between layers, so one layer has none
+
+
 class Reader(nn.Module):
     """An LSTM over the window and the latent, pooled into one vector."""
 
     def __init__(self, channels: int, hidden: int, layers: int, bidirectional: bool, attention: bool) -> None:
         super().__init__()
+        dropout = _DROPOUT if layers > 1 else 0.0
         self.lstm = nn.LSTM(
-            channels,
-            hidden,
-            layers,
-            batch_first=True,
-            dropout=0.2 * (layers > 1),
-            bidirectional=bidirectional,
+            channels, hidden, layers, batch_first=True, dropout=dropout, bidirectional=bidirectional
         )
-        self.width = hidden * (1 + bidirectional)
+        self.width = 2 * hidden if bidirectional else hidden
         self.score = nn.Linear(self.width, 1) if attention else None
 
     def forward(self, window: Tensor, z: Tensor) -> tuple[Tensor, Tensor | None]:
         """The pooled vector, B by width, and the attention, B by L."""
-        states, (last, _) = self.lstm(torch.cat([window, z[:, None].expand(-1, window.shape[1], -1)], dim=-1))
+        repeated_z = z[:, None].expand(-1, window.shape[1], -1)  # B, L, latent
+        states, (last_states, _) = self.lstm(torch.cat([window, repeated_z], dim=-1))  # states: B, L, width
         if self.score is None:
-            return torch.cat(list(last[-1 - self.lstm.bidirectional :]), dim=-1).float(), None
-        attention = self.score(states).float().softmax(dim=1)
-        return (attention * states).sum(1), attention[..., 0]
+            directions = 2 if self.lstm.bidirectional else 1
+            top_layer = last_states[-directions:]  # directions, B, hidden
+            return torch.cat(top_layer.unbind(0), dim=-1).float(), None
+        attention = self.score(states).float().softmax(dim=1)  # B, L, 1
+        pooled = (attention * states).sum(1)
+        return pooled, attention[..., 0]
 
-
+# %% ../../nbs/api/models/gensale.ipynb #8e15ed83
 class _Hybrid(Network):
     """An optional autoencoder in front of a reader."""
 
@@ -63,69 +64,199 @@ class _Hybrid(Network):
     reader: Reader
 
     def latent(self, batch: Batch) -> Tensor:
-        return batch.traits[:, :0] if self.vae is None else self.vae(batch)[0]
+        """The mean of z, B by its size, which is zero without an autoencoder."""
+        if self.vae is None:
+            return batch.traits[:, :0]
+        mean, _ = self.vae(batch)
+        return mean
 
-# %% ../../nbs/api/models/gensale.ipynb #daeee497
+# %% ../../nbs/api/models/gensale.ipynb #5362e3a6
+# The paper's.
+_PAPER_LAYERS = 2
+_PAPER_CONTEXT_WIDTH = 128
+_LOG_VARIANCE_LIMIT = 4
+_LIKELIHOOD_SHARE = 0.8
+_SQUARED_ERROR_SHARE = 0.2
+
+# %% ../../nbs/api/models/gensale.ipynb #88151ac7
 class PaperNetwork(_Hybrid):
+    """The network as published. `vae`, `bidirectional` and `attention` switch its parts on."""
+
     head: GaussianHead
 
     def __init__(
         self, sizes: Sizes, vae: bool, bidirectional: bool, attention: bool, hidden: int = 128
     ) -> None:
         super().__init__()
-        self.vae, self.head = LastStepVAE(sizes) if vae else None, GaussianHead(limit=4)
-        self.reader = Reader(sizes.past - 1 + vae * LastStepVAE.latent, hidden, 2, bidirectional, attention)
-        self.context = nn.Sequential(nn.Linear(sizes.traits, 128), nn.ReLU())
-        self.output = nn.Linear(self.reader.width + 128, 2 * sizes.horizon)
+        self.vae = LastStepVAE(sizes) if vae else None
+        self.head = GaussianHead(limit=_LOG_VARIANCE_LIMIT)
+        latent = LastStepVAE.latent if vae else 0
+        channels = sizes.past - 1 + latent  # without the mask
+        self.reader = Reader(channels, hidden, _PAPER_LAYERS, bidirectional, attention)
+        self.context = nn.Sequential(nn.Linear(sizes.traits, _PAPER_CONTEXT_WIDTH), nn.ReLU())
+        self.output = nn.Linear(self.reader.width + _PAPER_CONTEXT_WIDTH, 2 * sizes.horizon)
 
     def forward(self, batch: Batch, z: Tensor | None = None) -> tuple[Tensor, Tensor]:
-        pooled, _ = self.reader(paper_features(batch), self.latent(batch) if z is None else z)
+        """Each step's mean and log-variance, B by H by 2, and a centre of zero. `z` overrides the latent."""
+        if z is None:
+            z = self.latent(batch)
+        pooled, _ = self.reader(paper_features(batch), z)  # B, width
         with torch.autocast("cpu", enabled=False):  # bfloat16 would round the forecast to two digits
-            raw = self.output(torch.cat([pooled, self.context(batch.traits)], dim=-1)).unflatten(-1, (-1, 2))
+            summary = torch.cat([pooled, self.context(batch.traits)], dim=-1)
+            raw = self.output(summary).unflatten(-1, (-1, 2))
         return raw, torch.zeros_like(batch.target)
 
     def loss(self, batch: Batch) -> Tensor:
+        """The paper's blend of two losses, summed over the steps."""
         raw, centre = self(batch)
-        losses = 0.8 * self.head.loss(raw, centre, batch) + 0.2 * (raw[..., 0] - batch.target) ** 2
-        return weighted_mean(losses, batch) * batch.target.shape[1]
+        likelihood_part = _LIKELIHOOD_SHARE * self.head.loss(raw, centre, batch)
+        squared_part = _SQUARED_ERROR_SHARE * (raw[..., 0] - batch.target) ** 2
+        return weighted_mean(likelihood_part + squared_part, batch) * batch.target.shape[1]
 
     def squared_error(self, batch: Batch) -> Tensor:
         """In units of sales: the paper keeps the checkpoint with the lowest validation RMSE."""
-        return weighted_mean(((self(batch)[0][..., 0] - batch.target) * batch.scale) ** 2, batch)
+        raw, _ = self(batch)
+        error = (raw[..., 0] - batch.target) * batch.scale
+        return weighted_mean(error**2, batch)
 
-# %% ../../nbs/api/models/gensale.ipynb #5297b8a1
+# %% ../../nbs/api/models/gensale.ipynb #13e67736
+# Judgements of what a CPU trains quickly.
+_CONTEXT_WIDTH = 64
+_DECODER_WIDTH = 128
+
+
 class LevelNetwork(_Hybrid):
+    """Our network: one layer over patches of the window, and then the shared decoder with any of `HEADS`."""
+
     def __init__(
         self, sizes: Sizes, vae: bool, bidirectional: bool, attention: bool, head: str, hidden: int
     ) -> None:
         super().__init__()
-        self.vae, self.head = TrajectoryVAE(sizes) if vae else None, HEADS[head]()
-        self.reader = Reader(4 * sizes.past + vae * TrajectoryVAE.latent, hidden, 1, bidirectional, attention)
-        self.context, self.decoder = (
-            Context(sizes, 64),
-            StepDecoder(self.reader.width + 64, sizes, self.head, width=128),
-        )
+        self.vae = TrajectoryVAE(sizes) if vae else None
+        self.head = HEADS[head]()
+        latent = TrajectoryVAE.latent if vae else 0
+        channels = PATCH * sizes.past + latent
+        self.reader = Reader(channels, hidden, layers=1, bidirectional=bidirectional, attention=attention)
+        self.context = Context(sizes, _CONTEXT_WIDTH)
+        self.decoder = StepDecoder(self.reader.width + _CONTEXT_WIDTH, sizes, self.head, width=_DECODER_WIDTH)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        pooled, _ = self.reader(in_patches(batch.past), self.latent(batch))
-        return self.decoder(torch.cat([pooled, self.context(batch)], dim=-1), batch)
+        """The raw outputs, B by H by the head's size, and the centre, B by H."""
+        pooled, _ = self.reader(in_patches(batch.past), self.latent(batch))  # B, width
+        summary = torch.cat([pooled, self.context(batch)], dim=-1)
+        return self.decoder(summary, batch)
 
-# %% ../../nbs/api/models/gensale.ipynb #4173e550
-_PAPER_BATCH = {"quick": 32, "standard": 32, "paper": 256}
+# %% ../../nbs/api/models/gensale.ipynb #e6cda3d2
+# The paper's.
+_EPOCHS = 80
+_BATCH_SIZE = 256
+_AUTOENCODER_RATE = 1e-3
+_WIDE = 128  # from this width on, training asks for bfloat16
+
+# The smaller budgets and the checks are judgements of what a CPU can do.
+_MOST_STEPS = {"quick": 8, "standard": 9000}  # the `paper` budget has no limit
+_RATES = {"quick": 3e-3, "standard": 3e-3, "paper": 3e-4}
+_CHECKS = {"quick": 2, "standard": 8, "paper": 16}
+_AUTOENCODER_CHECKS = 4
 
 
-def _paper_schedules(budget: str, windows: int, steps: int | None) -> tuple[Schedule, Schedule]:
-    """For the autoencoder, and for the forecaster."""
-    in_paper = 80 * -(-windows // 256)
-    steps = steps or min(in_paper, by_budget(budget, 8, 9000, in_paper))
-    first = Schedule(max(steps // 4, 1), rate=1e-3, final_rate=1e-3, decoupled=False, checks=4)
-    checks = by_budget(budget, 2, 8, 16)
-    rate = by_budget(budget, 3e-3, 3e-3, 3e-4)
-    return first, Schedule(steps, rate, 1e-5, weight_decay=1e-5, decoupled=False, clip=0.5, checks=checks)
+def _autoencoder_steps(forecaster_steps: int) -> int:
+    """A quarter as many, like the paper's 20 epochs to 80."""
+    return max(forecaster_steps // 4, 1)
 
-# %% ../../nbs/api/models/gensale.ipynb #87d9dd07
+# %% ../../nbs/api/models/gensale.ipynb #ed9deb6f
+class _Phases(NamedTuple):
+    """How the two parts are trained."""
+
+    autoencoder: Schedule
+    forecaster: Schedule
+    score: Callable[[Batch], Tensor]  # chooses the forecaster's checkpoint
+
+
+def _paper_phases(network: PaperNetwork, budget: str, windows: int, steps: int | None) -> _Phases:
+    """Plain Adam, at a constant rate for the autoencoder and a falling one for the forecaster, as in the paper."""
+    published_steps = _EPOCHS * math.ceil(windows / _BATCH_SIZE)
+    steps = steps or min(published_steps, _MOST_STEPS.get(budget, published_steps))
+    autoencoder = Schedule(
+        _autoencoder_steps(steps),
+        rate=_AUTOENCODER_RATE,
+        final_rate=_AUTOENCODER_RATE,
+        decoupled=False,
+        checks=_AUTOENCODER_CHECKS,
+    )
+    forecaster = Schedule(
+        steps,
+        rate=_RATES[budget],
+        final_rate=1e-5,
+        weight_decay=1e-5,
+        decoupled=False,
+        clip=0.5,
+        checks=_CHECKS[budget],
+        mixed_precision=network.reader.lstm.hidden_size >= _WIDE,
+    )
+    return _Phases(autoencoder, forecaster, score=network.squared_error)
+
+
+def _our_phases(network: Network, usual: Schedule) -> _Phases:
+    """The usual schedule for the forecaster, and a shorter one for the autoencoder."""
+    autoencoder = replace(usual, steps=_autoencoder_steps(usual.steps), checks=_AUTOENCODER_CHECKS)
+    return _Phases(autoencoder, usual, score=network.loss)
+
+# %% ../../nbs/api/models/gensale.ipynb #d08da66f
+def _forecaster_loss(network: _Hybrid, batch: Batch, augment: float, joint: bool) -> Tensor:
+    """The loss of the second phase."""
+    if augment and isinstance(network.vae, TrajectoryVAE):
+        batch = network.vae.augment(batch, augment)
+    loss = network.loss(batch)
+    if network.vae and joint:
+        return loss + network.vae.loss(batch)
+    return loss
+
+# %% ../../nbs/api/models/gensale.ipynb #0a66535c
+def _build_paper(model: "GenSale", sizes: Sizes, hidden: int) -> Network:
+    """The paper's network, with the model's parts."""
+    return PaperNetwork(sizes, model.vae, model.bidirectional, model.attention, hidden)
+
+
+def _build_ours(model: "GenSale", sizes: Sizes, hidden: int) -> Network:
+    """Our network, with the model's parts and head."""
+    return LevelNetwork(sizes, model.vae, model.bidirectional, model.attention, model.head, hidden)
+
+# %% ../../nbs/api/models/gensale.ipynb #4139b1b4
+class _Preset(NamedTuple):
+    """How a preset prepares its data, and what it trains."""
+
+    fit_scaling: Callable[[Panel], StandardScaling] | None
+    cutter: Callable[..., Cutter] | None
+    batch_size: dict[str, int] | None  # by budget
+    build: Callable[["GenSale", Sizes, int], Network]
+    hidden: int
+    can_augment: bool
+    calibrates: bool
+
+
+_PAPER = _Preset(
+    fit_scaling=fit_standard_scaling,
+    cutter=StandardCutter,
+    batch_size={"quick": 32, "standard": 32, "paper": _BATCH_SIZE},
+    build=_build_paper,
+    hidden=128,
+    can_augment=False,
+    calibrates=False,
+)
+_OURS = _Preset(
+    fit_scaling=None,  # each series at its own level
+    cutter=None,
+    batch_size=None,  # by the budget and the horizon
+    build=_build_ours,
+    hidden=48,
+    can_augment=True,
+    calibrates=True,
+)
+
+# %% ../../nbs/api/models/gensale.ipynb #c767bcbe
 @dataclass(kw_only=True, eq=False)
-class GenSale(NetworkForecaster):
+class GenSale(NetworkForecaster[NetworkState]):
     """GenSaleForecast: a variational autoencoder in front of a bidirectional LSTM with attention."""
 
     name = "gensale"
@@ -142,55 +273,52 @@ class GenSale(NetworkForecaster):
         super().__post_init__()
         one_of(self.head, HEADS, "head")
         self.is_paper = one_of(self.preset, ["default", "paper"], "preset") == "paper"
-        if self.augment and (self.is_paper or self.joint or not self.vae):
+        has_trained_decoder = self._preset.can_augment and self.vae and not self.joint
+        if self.augment and not has_trained_decoder:
             raise InputError(
                 "augment needs a trained decoder of trajectories: the default preset, with vae and without joint."
             )
 
+    @property
+    def _preset(self) -> _Preset:
+        return _PAPER if self.is_paper else _OURS
+
     def _calibrates(self, state: State) -> bool:
-        return not self.is_paper
+        return self._preset.calibrates
 
     def _inputs(self, panel: Panel) -> State:
-        return fit_standard_scaling(panel) if self.is_paper else super()._inputs(panel)
+        if self._preset.fit_scaling is None:
+            return super()._inputs(panel)
+        return dict(self._preset.fit_scaling(panel))
 
     def _cutter(self, panel: Panel, state: State, device: torch.device) -> Cutter:
-        if self.is_paper:
-            return StandardCutter(panel, state, state["lookback"], self.horizon, device)
-        return super()._cutter(panel, state, device)
+        if self._preset.cutter is None:
+            return super()._cutter(panel, state, device)
+        return self._preset.cutter(panel, state, state["lookback"], self.horizon, device)
 
     def _sampler(self, cutter: Cutter, panel: Panel, windows: Windows) -> Sampler:
-        return (
-            sampler(cutter, windows, _PAPER_BATCH[self.budget])
-            if self.is_paper
-            else super()._sampler(cutter, panel, windows)
-        )
+        if self._preset.batch_size is None:
+            return super()._sampler(cutter, panel, windows)
+        return sampler(cutter, windows, self._preset.batch_size[self.budget])
 
     def _build(self, sizes: Sizes, state: State) -> Network:
-        parts = self.vae, self.bidirectional, self.attention
-        if self.is_paper:
-            return PaperNetwork(sizes, *parts, self.hidden or 128)
-        return LevelNetwork(sizes, *parts, self.head, self.hidden or 48)
+        return self._preset.build(self, sizes, self.hidden or self._preset.hidden)
 
     def _train(self, network: Network, trainer: Trainer, windows: int) -> None:
         assert isinstance(network, _Hybrid)
-        vae, score, second = network.vae, None, self._schedule(windows)
-        first = replace(second, steps=max(second.steps // 4, 1), checks=4)
         if isinstance(network, PaperNetwork):
-            score, (first, second) = network.squared_error, _paper_schedules(self.budget, windows, self.steps)
-            second = replace(second, mixed_precision=network.reader.lstm.hidden_size >= 128)
-        if vae and not self.joint:
-            trainer.run("autoencoder", vae, vae.loss, first)
-            vae.requires_grad_(False)
+            phases = _paper_phases(network, self.budget, windows, self.steps)
+        else:
+            phases = _our_phases(network, self._schedule(windows))
+        if network.vae and not self.joint:
+            trainer.run("autoencoder", network.vae, network.vae.loss, phases.autoencoder)
+            network.vae.requires_grad_(False)
+        loss = partial(_forecaster_loss, network, augment=self.augment, joint=self.joint)
+        trainer.run("forecaster", network, loss, phases.forecaster, phases.score)
 
-        def loss(batch: Batch) -> Tensor:
-            if self.augment and isinstance(vae, TrajectoryVAE):
-                batch = vae.augment(batch, self.augment)
-            return network.loss(batch) + (vae.loss(batch) if vae and self.joint else 0)
-
-        trainer.run("forecaster", network, loss, second, score or network.loss)
-
-# %% ../../nbs/api/models/gensale.ipynb #e5929d55
+# %% ../../nbs/api/models/gensale.ipynb #9da5fa64
 def _paper_network(model: GenSale) -> PaperNetwork:
+    """The fitted network, which must be the paper's, with its autoencoder and its attention."""
     network = model.network()
     if not isinstance(network, PaperNetwork) or not (model.vae and model.attention):
         raise InputError('This needs the full gensale model with preset="paper".')
@@ -198,26 +326,35 @@ def _paper_network(model: GenSale) -> PaperNetwork:
 
 
 def attention_weights(model: GenSale, panel: Panel, windows: Windows) -> Array:
-    """Windows by periods: where the paper's network looks."""
+    """Windows by periods: where the paper's network looks. Each row sums to 1."""
     network = _paper_network(model)
-    return np.concatenate(
-        [
-            to_numpy(network.reader(paper_features(b), network.latent(b))[1])
-            for b in model.batches(panel, windows)
-        ]
-    )
+    parts = []
+    for batch in model.batches(panel, windows):
+        _, attention = network.reader(paper_features(batch), network.latent(batch))
+        parts.append(to_numpy(attention))
+    return np.concatenate(parts)
+
+# %% ../../nbs/api/models/gensale.ipynb #58f76d81
+def _latent_path(network: PaperNetwork, batch: Batch, z: Tensor) -> Array:
+    """B by H: one draw, in units of sales, from the forecast that this latent gives."""
+    raw, centre = network(batch, z)
+    mean, log_variance = network.head.moments(raw, centre, batch)
+    draw = sample_latent(mean, log_variance)  # the forecast is a Gaussian too
+    return to_numpy(draw * batch.scale + batch.shift)
 
 
 def latent_paths(model: GenSale, panel: Panel, changed: Panel, number: int, seed: int) -> Array:
     """Paths by series by steps, from latents that encode `changed` in place of `panel`."""
-    network, parts = _paper_network(model), []
+    network = _paper_network(model)
     assert network.vae
+    parts = []
     with seeded(seed, find_device(model.device)):
-        for batch, other in zip(model.batches(panel), model.batches(changed)):
-            centre, spread = network.vae(other)[0], network.vae(batch)[1]
-            outputs = (network(batch, sample_latent(centre, spread)) for _ in range(number))
-            moments = (network.head.moments(raw, zero, batch) for raw, zero in outputs)
-            parts.append(
-                np.stack([to_numpy(sample_latent(*pair) * batch.scale + batch.shift) for pair in moments])
-            )
+        for batch, changed_batch in zip(model.batches(panel), model.batches(changed)):
+            shifted_mean, _ = network.vae(changed_batch)
+            _, log_variance = network.vae(batch)
+            paths = []
+            for _ in range(number):
+                z = sample_latent(shifted_mean, log_variance)
+                paths.append(_latent_path(network, batch, z))
+            parts.append(np.stack(paths))
     return np.maximum(np.concatenate(parts, axis=1), 0)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['CausalConvolution', 'RecurrentNetwork', 'Lstm', 'CnnLstm']
 
-# %% ../../nbs/api/models/lstm.ipynb #4051bc15
+# %% ../../nbs/api/models/lstm.ipynb #e93c8792
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -14,40 +14,58 @@ from ..core.forecaster import State
 from ..data.panel import Panel
 from ..neural.batches import Batch
 from ..neural.heads import HEADS
-from ..neural.intermittent import SparseForecaster, has_counts
+from ..neural.intermittent import SparseForecaster, SparseState, has_counts
 from ..neural.layers import Context, Sizes, StepDecoder
 from ..neural.network import Network
 from ..runtime.messages import one_of, whole_number
 
-# %% ../../nbs/api/models/lstm.ipynb #3a96cb4c
+# %% ../../nbs/api/models/lstm.ipynb #57449c40
 class CausalConvolution(nn.Module):
+    """`filters` filters, each over the last `length` periods of all channels."""
+
     def __init__(self, channels: int, filters: int, length: int) -> None:
         super().__init__()
-        self.layers = nn.Sequential(
-            nn.ConstantPad1d((length - 1, 0), 0.0), nn.Conv1d(channels, filters, length), nn.ReLU()
-        )
+        pad_left = nn.ConstantPad1d((length - 1, 0), 0.0)
+        self.layers = nn.Sequential(pad_left, nn.Conv1d(channels, filters, length), nn.ReLU())
 
     def forward(self, window: Tensor) -> Tensor:
-        return self.layers(window.transpose(1, 2)).transpose(1, 2)  # B, L, filters
+        """B by L by filters, from B by L by channels."""
+        time_last = window.transpose(1, 2)  # B, channels, L
+        return self.layers(time_last).transpose(1, 2)
 
-# %% ../../nbs/api/models/lstm.ipynb #400dc808
+# %% ../../nbs/api/models/lstm.ipynb #e6955aee
+# Judgements.
+_FILTER_LENGTH = 7  # a week of daily sales
+_CONTEXT_WIDTH = 48
+
+
 class RecurrentNetwork(Network):
+    """An LSTM, with or without a convolution in front, at the settings of `model`."""
+
     def __init__(self, sizes: Sizes, model: "Lstm") -> None:
         super().__init__()
-        self.head, self.passes = HEADS[model.head](), model.passes
-        self.front = CausalConvolution(sizes.past, model.filters, 7) if model.filters else nn.Identity()
-        self.lstm = nn.LSTM(model.filters or sizes.past, model.hidden, batch_first=True)
-        self.context = Context(sizes, 48, model.embedding)
-        self.decoder = StepDecoder(model.hidden + 48, sizes, self.head, dropout=model.dropout)
+        self.head = HEADS[model.head]()
+        self.passes = model.passes
+        self.front: nn.Module = nn.Identity()
+        channels = sizes.past
+        if model.filters:
+            self.front = CausalConvolution(sizes.past, model.filters, _FILTER_LENGTH)
+            channels = model.filters
+        self.lstm = nn.LSTM(channels, model.hidden, batch_first=True)
+        self.context = Context(sizes, _CONTEXT_WIDTH, model.embedding)
+        self.decoder = StepDecoder(model.hidden + _CONTEXT_WIDTH, sizes, self.head, dropout=model.dropout)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        state = self.lstm(self.front(batch.past))[1][0][0]  # B, hidden
+        """The raw outputs, B by H by the head's size, and the centre, B by H."""
+        window = self.front(batch.past)  # B, L, channels
+        _, (last_state, _) = self.lstm(window)  # 1, B, hidden
+        summary = torch.cat([last_state[0], self.context(batch)], dim=-1)  # B, hidden + context
         self.decoder.train(self.training or self.passes > 1)  # Monte Carlo dropout stays on in a forecast
-        return self.decoder(torch.cat([state, self.context(batch)], dim=-1), batch)
+        return self.decoder(summary, batch)
 
-# %% ../../nbs/api/models/lstm.ipynb #87d9dd07
+# %% ../../nbs/api/models/lstm.ipynb #22b71081
 @dataclass(kw_only=True, eq=False)
-class Lstm(SparseForecaster):
+class Lstm(SparseForecaster[SparseState]):
     """One LSTM over all series."""
 
     name = "lstm"
@@ -75,4 +93,5 @@ class Lstm(SparseForecaster):
 class CnnLstm(Lstm):
     """One network over all series: a causal convolution in front of an LSTM."""
 
-    name, filters = "cnn_lstm", 16
+    name = "cnn_lstm"
+    filters = 16

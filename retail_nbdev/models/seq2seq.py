@@ -3,21 +3,26 @@
 # %% auto #0
 __all__ = ['Seq2SeqNetwork', 'Seq2Seq']
 
-# %% ../../nbs/api/models/seq2seq.ipynb #1b15b373
+# %% ../../nbs/api/models/seq2seq.ipynb #910efc36
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 
-from ..core.forecaster import State, by_budget
+from ..core.forecaster import State
 from ..neural.batches import Batch
 from ..neural.layers import Sizes
+from ..neural.log_scaling import LogScaling
 from ..neural.network import Network
 from ..neural.sequence import SequenceForecaster, SequenceNetwork
 from ..neural.sequence_io import Ends, OurEnds, PaperEnds, at_steps
 
-# %% ../../nbs/api/models/seq2seq.ipynb #f3be2c68
+# %% ../../nbs/api/models/seq2seq.ipynb #8da41c1f
 class Seq2SeqNetwork(SequenceNetwork):
+    """An LSTM encoder and decoder of `hidden` units. Each step's plan has `ahead` channels."""
+
     def __init__(self, ends: Ends, ahead: int, hidden: int, is_blind: bool) -> None:
         super().__init__(ends, is_blind)
         self.encoder = nn.LSTM(ends.history_width, hidden, batch_first=True)
@@ -31,30 +36,58 @@ class Seq2SeqNetwork(SequenceNetwork):
         self.decoder = nn.LSTMCell(1 + ahead, hidden)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        last, memory = self.encoder(self.history(batch))[1]  # 1, B, hidden
-        state = self.condition(torch.cat([last[0], memory[0], self.ends.context(batch)], dim=-1)).chunk(
-            2, dim=-1
-        )
-        previous, outputs = torch.zeros_like(batch.scale), []
-        for step, plan in enumerate(batch.ahead.unbind(1)):
-            state = self.decoder(torch.cat([previous, plan], dim=-1), state)
-            outputs.append(self.ends(state[0][:, None], at_steps(batch, step, step + 1)))
-            previous = self.ends.as_input(outputs[-1][1][:, 0])
-        raw, centre = zip(*outputs)
-        return torch.cat(raw, dim=1), torch.cat(centre, dim=1)  # B, H, head's size and B, H
+        """The raw outputs, B by H by the head's size, and the centre, B by H."""
+        _, (last_state, last_memory) = self.encoder(self.history(batch))  # each 1, B, hidden
+        encoded = torch.cat([last_state[0], last_memory[0], self.ends.context(batch)], dim=-1)
+        state, memory = self.condition(encoded).chunk(2, dim=-1)  # each B, hidden
 
-# %% ../../nbs/api/models/seq2seq.ipynb #962d8656
+        previous = torch.zeros_like(batch.scale)  # B, 1: the "go" symbol
+        raws = []
+        centres = []
+        for step, plan in enumerate(batch.ahead.unbind(1)):
+            step_input = torch.cat([previous, plan], dim=-1)  # B, 1 + ahead
+            state, memory = self.decoder(step_input, (state, memory))
+            raw, centre = self.ends(state[:, None], at_steps(batch, step, step + 1))  # B, 1, size and B, 1
+            raws.append(raw)
+            centres.append(centre)
+            previous = self.ends.as_input(centre[:, 0])
+        return torch.cat(raws, dim=1), torch.cat(centres, dim=1)
+
+# %% ../../nbs/api/models/seq2seq.ipynb #79537997
+_PAPER_WIDTH = 128
+
+
+def _paper_ends(sizes: Sizes, state: State, hidden: int) -> Ends:
+    """The paper's embeddings, shrunk with the width, and its output of one hidden layer."""
+    output = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
+    return PaperEnds(sizes, cast(LogScaling, state), shrunk=hidden / _PAPER_WIDTH, output=output)
+
+
+def _our_ends(sizes: Sizes, state: State, hidden: int) -> Ends:
+    """The shared context and decoder, which need nothing from the state."""
+    return OurEnds(sizes, hidden)
+
+
+class _Layers(NamedTuple):
+    """What a preset's network is made of."""
+
+    hidden: dict[str, int]  # by budget
+    ends: Callable[[Sizes, State, int], Ends]
+
+
+_PAPER = _Layers(hidden={"quick": 16, "standard": 32, "paper": _PAPER_WIDTH}, ends=_paper_ends)
+_OURS = _Layers(hidden={"quick": 16, "standard": 32, "paper": 64}, ends=_our_ends)
+
+# %% ../../nbs/api/models/seq2seq.ipynb #453c9315
 @dataclass(kw_only=True, eq=False)
 class Seq2Seq(SequenceForecaster):
     """An LSTM encoder, a context conditioned on the series, and an autoregressive LSTM decoder."""
 
-    name, paper_steps = "seq2seq", 2500
+    name = "seq2seq"
+    paper_steps = 2500
 
     def _build(self, sizes: Sizes, state: State) -> Network:
-        hidden = self.hidden or by_budget(self.budget, 16, 32, 128 if self.is_paper else 64)
-        if self.is_paper:
-            output = nn.Sequential(nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, 1))
-            return Seq2SeqNetwork(
-                PaperEnds(sizes, state, hidden / 128, output), 0, hidden, self.lookback == 0
-            )
-        return Seq2SeqNetwork(OurEnds(sizes, hidden), sizes.ahead, hidden, self.lookback == 0)
+        layers = _PAPER if self.is_paper else _OURS
+        hidden = self.hidden or layers.hidden[self.budget]
+        ends = layers.ends(sizes, state, hidden)
+        return Seq2SeqNetwork(ends, ahead=sizes.ahead, hidden=hidden, is_blind=self.lookback == 0)

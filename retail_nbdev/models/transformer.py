@@ -3,89 +3,153 @@
 # %% auto #0
 __all__ = ['Shape', 'TransformerNetwork', 'Transformer']
 
-# %% ../../nbs/api/models/transformer.ipynb #4051bc15
+# %% ../../nbs/api/models/transformer.ipynb #694c439a
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import pad
 
-from ..core.forecaster import State, by_budget
+from ..core.forecaster import State
 from ..neural.batches import Batch
-from ..neural.layers import Sizes
+from ..neural.layers import Sizes, in_patches
+from ..neural.log_scaling import LogScaling
 from ..neural.network import Network
 from ..neural.sequence import SequenceForecaster, SequenceNetwork
 from ..neural.sequence_io import Ends, OurEnds, PaperEnds, at_steps
 from ..neural.transformer_layers import Block, Tokens
 
-# %% ../../nbs/api/models/transformer.ipynb #b14ce529
+# %% ../../nbs/api/models/transformer.ipynb #47f59d83
 class Shape(NamedTuple):
+    """The size of a transformer."""
+
     width: int
     heads: int
-    blocks: int
+    blocks: int  # in the encoder, and as many in the decoder
     dropout: float
-    patch: int = 1
+    patch: int = 1  # periods to a token of the history
 
 
+def _waves(width: int) -> int:
+    """How many of a token's entries give its position: the paper's 20 of 90, and always an even number."""
+    return width // 9 * 2
+
+
+def _blocks(shape: Shape, decodes: bool) -> list[Block]:
+    """The layers of the encoder or of the decoder."""
+    return [Block(shape.width, shape.heads, shape.dropout, decodes) for _ in range(shape.blocks)]
+
+# %% ../../nbs/api/models/transformer.ipynb #a7ce1a0f
+def _step_by_step(network: "TransformerNetwork", memory: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The raw outputs and the centre of all steps, with each step's centre fed to the next."""
+    horizon = batch.target.shape[1]
+    forecasts = batch.target[:, :0]  # B, 0: none so far
+    for _ in range(horizon):
+        raw, centre = network.decode(memory, batch, forecasts)
+        forecasts = torch.cat([forecasts, centre[:, -1:]], dim=1)
+    return raw, centre
+
+# %% ../../nbs/api/models/transformer.ipynb #4765bcab
 class TransformerNetwork(SequenceNetwork):
+    """An attention encoder and decoder. With `feedback`, each step is told the sale before it."""
+
     def __init__(self, ends: Ends, ahead: int, shape: Shape, feedback: bool, is_blind: bool) -> None:
         super().__init__(ends, is_blind)
-        (width, heads, blocks, dropout, self.patch), self.feedback = shape, feedback
-        self.read = Tokens(ends.history_width * self.patch, width, width // 9 * 2)
-        self.write = Tokens(feedback + ahead + ends.context_width, width, width // 9 * 2)
-        self.encoder = nn.Sequential(*(Block(width, heads, dropout, decodes=False) for _ in range(blocks)))
-        self.decoder = nn.ModuleList(Block(width, heads, dropout, decodes=True) for _ in range(blocks))
+        self.patch = shape.patch
+        self.feedback = feedback
+        sales_channels = 1 if feedback else 0
+        step_channels = sales_channels + ahead + ends.context_width
+        self.read = Tokens(ends.history_width * shape.patch, shape.width, _waves(shape.width))
+        self.write = Tokens(step_channels, shape.width, _waves(shape.width))
+        self.encoder = nn.Sequential(*_blocks(shape, decodes=False))
+        self.decoder = nn.ModuleList(_blocks(shape, decodes=True))
 
     def encode(self, batch: Batch) -> Tensor:
-        history = self.history(batch)
-        patches = (
-            pad(history, (0, 0, -history.shape[1] % self.patch, 0)).unflatten(1, (-1, self.patch)).flatten(2)
-        )
-        return self.encoder(self.read(patches, -patches.shape[1]))  # B, tokens, width
+        """The memory that the decoder attends to: B by tokens by width."""
+        patches = in_patches(self.history(batch), self.patch)  # B, tokens, patch * channels
+        return self.encoder(self.read(patches, first=-patches.shape[1]))
 
     def decode(self, memory: Tensor, batch: Batch, sales: Tensor) -> tuple[Tensor, Tensor]:
         """One step more than `sales`, which are B by the steps so far. The first gets the history's last sale."""
-        batch = at_steps(batch, 0, sales.shape[1] + 1)
-        before = torch.cat([self.history(batch)[:, -1:, :1], self.ends.as_input(sales)], dim=1)
-        context = self.ends.context(batch)[:, None].expand(-1, before.shape[1], -1)
-        tokens = self.write(torch.cat([*[before] * self.feedback, batch.ahead, context], dim=-1), 0)
+        steps = sales.shape[1] + 1
+        batch = at_steps(batch, 0, steps)
+        channels = []
+        if self.feedback:
+            last_sale = self.history(batch)[:, -1:, :1]
+            channels.append(torch.cat([last_sale, self.ends.as_input(sales)], dim=1))  # B, steps, 1
+        context = self.ends.context(batch)[:, None].expand(-1, steps, -1)
+        tokens = self.write(torch.cat([*channels, batch.ahead, context], dim=-1), first=0)  # B, steps, width
         for block in self.decoder:
             tokens = block(tokens, memory)
         return self.ends(tokens, batch)
 
     def forward(self, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The raw outputs, B by H by the head's size, and the centre, B by H."""
         memory = self.encode(batch)
         if self.training or not self.feedback:
-            return self.decode(memory, batch, batch.target[:, :-1])
-        sales = batch.target[:, :0]
-        for _ in range(batch.target.shape[1]):
-            raw, centre = self.decode(memory, batch, sales)
-            sales = torch.cat([sales, centre[:, -1:]], dim=1)
-        return raw, centre
+            return self.decode(memory, batch, batch.target[:, :-1])  # all steps at once
+        return _step_by_step(self, memory, batch)
 
-# %% ../../nbs/api/models/transformer.ipynb #87d9dd07
+# %% ../../nbs/api/models/transformer.ipynb #d8b225c7
+_SMALL = Shape(width=32, heads=2, blocks=1, dropout=0)  # both presets, below the `paper` budget
+_PUBLISHED = Shape(width=90, heads=8, blocks=6, dropout=0.1)
+_LOOKBACKS = {"D": 112, "W": 52, "M": 24}  # ours: twice the usual days, since patches make them cheap
+
+
+def _paper_ends(sizes: Sizes, state: State, width: int) -> Ends:
+    """The paper's embeddings, shrunk with the width, and a linear output."""
+    output = nn.Linear(width, 1)
+    return PaperEnds(sizes, cast(LogScaling, state), shrunk=width / _PUBLISHED.width, output=output)
+
+
+def _our_ends(sizes: Sizes, state: State, width: int) -> Ends:
+    """The shared context and decoder, which need nothing from the state."""
+    return OurEnds(sizes, width)
+
+
+class _Layers(NamedTuple):
+    """What a preset's network is made of."""
+
+    full_shape: Shape  # on the `paper` budget
+    most_tokens: int | None  # a longer history is read in patches
+    feedback: bool
+    ends: Callable[[Sizes, State, int], Ends]
+
+
+_PAPER = _Layers(
+    full_shape=_PUBLISHED,
+    most_tokens=None,  # a token for each period
+    feedback=True,
+    ends=_paper_ends,
+)
+_OURS = _Layers(
+    full_shape=Shape(width=64, heads=4, blocks=2, dropout=0.1),
+    most_tokens=16,  # a token for each week of 112 days
+    feedback=False,
+    ends=_our_ends,
+)
+
+# %% ../../nbs/api/models/transformer.ipynb #37359533
 @dataclass(kw_only=True, eq=False)
 class Transformer(SequenceForecaster):
-    """An attention encoder and a causal attention decoder."""
+    """An attention encoder and a causal attention decoder. `feedback` overrides the preset's choice."""
 
-    name, paper_steps = "transformer", 2000
+    name = "transformer"
+    paper_steps = 2000
     feedback: bool | None = None
 
     def _usual_lookback(self, freq: str) -> int:
-        return {"D": 112, "W": 52, "M": 24}[freq]
+        return _LOOKBACKS[freq]
 
     def _build(self, sizes: Sizes, state: State) -> Network:
-        feedback, small = self.is_paper if self.feedback is None else bool(self.feedback), Shape(32, 2, 1, 0)
-        shape = by_budget(
-            self.budget, small, small, Shape(90, 8, 6, 0.1) if self.is_paper else Shape(64, 4, 2, 0.1)
-        )
-        shape = shape._replace(
-            width=self.hidden or shape.width, patch=1 if self.is_paper else -(-sizes.lookback // 16)
-        )
-        ends = (
-            PaperEnds(sizes, state, shape.width / 90, nn.Linear(shape.width, 1))
-            if self.is_paper
-            else OurEnds(sizes, shape.width)
-        )
-        return TransformerNetwork(ends, sizes.ahead, shape, feedback, self.lookback == 0)
+        layers = _PAPER if self.is_paper else _OURS
+        shape = layers.full_shape if self.budget == "paper" else _SMALL
+        if self.hidden:
+            shape = shape._replace(width=self.hidden)
+        if layers.most_tokens:
+            shape = shape._replace(patch=math.ceil(sizes.lookback / layers.most_tokens))
+        feedback = layers.feedback if self.feedback is None else bool(self.feedback)
+        ends = layers.ends(sizes, state, shape.width)
+        return TransformerNetwork(ends, sizes.ahead, shape, feedback, is_blind=self.lookback == 0)

@@ -12,56 +12,122 @@ from torch.nn.functional import linear
 
 Noise = Callable[[nn.Linear, Tensor], Tensor]
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #72cf4507
+# %% ../../nbs/api/neural/barnn_layers.ipynb #289c000b
 def row_noise(alpha: Tensor, draws: int) -> Noise:
-    """Apply layers to B by L by channels, with noise of size `alpha` (B by 1) on their rows."""
+    """Apply layers to B by L by channels, with noise of size `alpha` (B by 1) on their rows. `draws` is B or 1."""
 
     def apply(layer: nn.Linear, x: Tensor) -> Tensor:
         epsilon = torch.randn(draws, 1, layer.out_features, device=x.device)
-        return torch.addcmul(layer.bias, linear(x, layer.weight), 1 + alpha[..., None] * epsilon)
+        before_bias = linear(x, layer.weight)  # B, L, rows
+        factor = 1 + alpha[..., None] * epsilon  # B, 1, rows
+        return torch.addcmul(layer.bias, before_bias, factor)  # bias + before_bias * factor
 
     return apply
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #fb4f3561
+# %% ../../nbs/api/neural/barnn_layers.ipynb #4462e9a1
 def local_noise(alpha: Tensor, draws: int) -> Noise:
-    """The noise of Coscia et al., by local reparameterisation."""
+    """The noise of Coscia et al., by local reparameterisation. The arguments are those of `row_noise`."""
 
     def apply(layer: nn.Linear, x: Tensor) -> Tensor:
-        spread = (linear(x**2, layer.weight**2) + 1e-8).sqrt()
-        epsilon = torch.randn(draws, *spread.shape[1:], device=x.device)
-        return alpha[..., None] * (linear(x, layer.weight) + spread * epsilon) + layer.bias
+        variance = linear(x**2, layer.weight**2)  # B, L, rows
+        sd = (variance + 1e-8).sqrt()
+        epsilon = torch.randn(draws, *sd.shape[1:], device=x.device)
+        mean = linear(x, layer.weight)
+        return alpha[..., None] * (mean + sd * epsilon) + layer.bias
 
     return apply
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #11b0700b
+# %% ../../nbs/api/neural/barnn_layers.ipynb #a6e2c76e
 class NoisyGRU(nn.Module):
+    """A GRU of `hidden` units, whose input and output matrices are applied with noise."""
+
     def __init__(self, channels: int, hidden: int) -> None:
         super().__init__()
         self.input = nn.Linear(channels, 3 * hidden)
         self.recurrent = nn.Linear(hidden, 3 * hidden)
-        self.output, self.parts = nn.Linear(hidden, hidden), [2 * hidden, hidden]
+        self.output = nn.Linear(hidden, hidden)
+        self.parts = [2 * hidden, hidden]  # the two gates, and the candidate
 
     def forward(self, x: Tensor, noise: Noise) -> Tensor:
         """B by L by channels to B by L by hidden."""
-        state, states = x.new_zeros(len(x), self.parts[1]), []
-        for incoming in noise(self.input, x).unbind(1):
-            gates, new = incoming.split(self.parts, -1)
-            own_gates, own_new = self.recurrent(state).split(self.parts, -1)
-            reset, update = torch.sigmoid(gates + own_gates).chunk(2, -1)
-            state = torch.lerp(torch.tanh(torch.addcmul(new, reset, own_new)), state, update)
+        from_inputs = noise(self.input, x)  # B, L, 3 * hidden
+        state = x.new_zeros(len(x), self.recurrent.in_features)  # B, hidden
+        states = []
+        for from_input in from_inputs.unbind(1):
+            input_gates, input_candidate = from_input.split(self.parts, -1)
+            state_gates, state_candidate = self.recurrent(state).split(self.parts, -1)
+            reset, update = torch.sigmoid(input_gates + state_gates).chunk(2, -1)
+            candidate = torch.tanh(torch.addcmul(input_candidate, reset, state_candidate))
+            state = torch.lerp(candidate, state, update)
             states.append(state)
         return noise(self.output, torch.stack(states, 1))
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #70b8a56e
+# %% ../../nbs/api/neural/barnn_layers.ipynb #77a4736c
 def mixture_kl(log_weight: Tensor, mean: Tensor, log_sd: Tensor) -> Tensor:
-    """For each example, from B by K parameters."""
-    weight, variance, gap = log_weight.exp(), (2 * log_sd).exp(), mean - mean.mean(0)
-    pooled = (variance + gap**2).mean(0)
-    choice = log_weight - weight.mean(0).clamp(min=1e-12).log()
-    return (weight * (choice + pooled.log() / 2 - log_sd + (variance + gap**2) / (2 * pooled) - 0.5)).sum(-1)
+    """The divergence of each example's mixture from the batch's pooled one: B numbers, from B by K parameters."""
+    weight = log_weight.exp()
+    variance = (2 * log_sd).exp()
+    gap = mean - mean.mean(0)
+    pooled_variance = (variance + gap**2).mean(0)  # K
+    pooled_weight = weight.mean(0).clamp(min=1e-12)  # K
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #d2712603
+    log_weight_ratio = log_weight - pooled_weight.log()
+    log_ratios = log_weight_ratio + pooled_variance.log() / 2 - log_sd
+    misfit = (variance + gap**2) / (2 * pooled_variance)
+    return (weight * (log_ratios + misfit - 0.5)).sum(-1)
+
+# %% ../../nbs/api/neural/barnn_layers.ipynb #0a87c004
+def _gumbel_choice(logits: Tensor, draws: int, dtype: torch.dtype) -> Tensor:
+    """B by K: 1 for the chosen component and 0 for the others. `draws` is B or 1."""
+    # torch's own exponential draws change with its release, and a saved model's forecast would too.
+    precision = dtype if logits.is_mps else torch.float64
+    uniform = torch.rand(draws, logits.shape[-1], dtype=precision, device=logits.device)
+    exponential = -torch.log1p(-uniform).to(dtype)
+    gumbel = -exponential.clamp(min=1e-10).log()
+    soft = (logits + gumbel).softmax(-1)
+    hard = (soft == soft.amax(-1, keepdim=True)).float()
+    return hard + soft - soft.detach()
+
+# %% ../../nbs/api/neural/barnn_layers.ipynb #7bbe0f66
+# The retail paper's.
+_COMPONENTS = 10
+_MOST_NOISE = 0.25
+# Judgements, which keep the exponentials finite.
+_LOG_SD_LIMITS = (-4, 1)
+_MOST_LOG_ALPHA = 4
+
+
+def _mixture_noise(encoded: Tensor, draws: int, dtype: torch.dtype) -> tuple[Noise, Tensor]:
+    """The noise and each example's KL, from the B by 3K parameters of the mixture."""
+    logits, mean, log_sd = encoded.chunk(3, -1)  # each B, K
+    log_sd = log_sd.clamp(*_LOG_SD_LIMITS)
+    choice = _gumbel_choice(logits, draws, dtype)
+    epsilon = torch.randn(draws, _COMPONENTS, dtype=dtype, device=encoded.device)
+    log_alphas = (mean + log_sd.exp() * epsilon).clamp(max=_MOST_LOG_ALPHA)  # B, K
+    alpha = (choice * log_alphas.exp()).sum(-1, keepdim=True)  # B, 1
+    size = _MOST_NOISE * torch.tanh(alpha / 2)
+    return row_noise(size, draws), mixture_kl(logits.log_softmax(-1), mean, log_sd)
+
+# %% ../../nbs/api/neural/barnn_layers.ipynb #5f397bd5
+_ORIGINAL_LOG_ALPHA_LIMITS = (-4, 2)  # a judgement: here alpha multiplies the whole weight
+
+
+def _original_noise(log_alpha: Tensor, draws: int, weights: int) -> tuple[Noise, Tensor]:
+    """The noise of Coscia et al. and each example's KL, from B by 1."""
+    alpha = log_alpha.clamp(*_ORIGINAL_LOG_ALPHA_LIMITS).exp()
+    variance_ratio = alpha**2 / (alpha**2).mean()
+    squared_gap = (alpha - alpha.mean()) ** 2 / (alpha**2).mean()
+    kl = weights / 2 * (squared_gap + variance_ratio - 1 - variance_ratio.log())
+    return local_noise(alpha, draws), kl[:, 0]
+
+# %% ../../nbs/api/neural/barnn_layers.ipynb #b71de07c
 NOISES = ("mixture", "static", "none", "original")
+_ENCODER_WIDTH = 64  # a judgement: the paper gives none
+
+
+def _no_noise(layer: nn.Linear, x: Tensor) -> Tensor:
+    """The layer as it is."""
+    return layer(x)
 
 
 class Posterior(nn.Module):
@@ -69,30 +135,21 @@ class Posterior(nn.Module):
 
     def __init__(self, inputs: int, kind: str, weights: int) -> None:
         super().__init__()
-        self.kind, self.weights = kind, weights
+        self.kind = kind
+        self.weights = weights
+        outputs = 1 if kind == "original" else 3 * _COMPONENTS
         self.encoder = nn.Sequential(
-            nn.Linear(inputs, 64), nn.ReLU(), nn.Linear(64, 1 if kind == "original" else 30)
+            nn.Linear(inputs, _ENCODER_WIDTH), nn.ReLU(), nn.Linear(_ENCODER_WIDTH, outputs)
         )
 
     def forward(self, known: Tensor) -> tuple[Noise, Tensor]:
+        """A way to apply layers with noise, and B divergences, from B by inputs."""
         if self.kind == "none":
-            return lambda layer, x: layer(x), known.new_zeros(len(known))
-        output, draws = self.encoder(known * (self.kind != "static")), len(known) if self.training else 1
+            return _no_noise, known.new_zeros(len(known))
+        if self.kind == "static":
+            known = torch.zeros_like(known)
+        encoded = self.encoder(known)  # B, outputs
+        draws = len(known) if self.training else 1
         if self.kind == "original":
-            alpha = output.clamp(-4, 2).exp()
-            share = alpha**2 / (alpha**2).mean()
-            kl = (
-                self.weights / 2 * ((alpha - alpha.mean()) ** 2 / (alpha**2).mean() + share - 1 - share.log())
-            )
-            return local_noise(alpha, draws), kl[:, 0]
-        logits, mean, log_sd = output.chunk(3, -1)
-        log_sd, noise = log_sd.clamp(-4, 1), known.new_empty(draws, 10)
-        # torch's own exponential draws change with its release, and a saved model's forecast would too.
-        uniform = torch.rand_like(noise, dtype=noise.dtype if noise.is_mps else torch.float64)
-        exponential = -uniform.neg().log1p().to(known)
-        soft = (logits - exponential.clamp(min=1e-10).log()).softmax(-1)
-        choice = (soft == soft.amax(-1, keepdim=True)).float() + soft - soft.detach()
-        alpha = (choice * (mean + log_sd.exp() * noise.normal_()).clamp(max=4).exp()).sum(-1, keepdim=True)
-        return row_noise(0.25 * torch.tanh(alpha / 2), draws), mixture_kl(
-            logits.log_softmax(-1), mean, log_sd
-        )
+            return _original_noise(encoded, draws, self.weights)
+        return _mixture_noise(encoded, draws, known.dtype)

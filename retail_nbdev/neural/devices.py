@@ -11,9 +11,9 @@ import torch
 
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/neural/devices.ipynb #01e53a2a
+# %% ../../nbs/api/neural/devices.ipynb #02660506
 def find_device(name: str = "auto") -> torch.device:
-    """CUDA, then Apple's MPS, then the CPU; or the one that is asked for."""
+    """The device that is asked for. "auto" is the first that is present of CUDA, Apple's MPS and the CPU."""
     present = {"cuda": torch.cuda.is_available(), "mps": torch.backends.mps.is_available(), "cpu": True}
     if name == "auto":
         name = next(kind for kind, found in present.items() if found)
@@ -21,20 +21,25 @@ def find_device(name: str = "auto") -> torch.device:
         raise InputError(f"This machine has no {name} device that torch can use. Pass --device auto or cpu.")
     return torch.device(name)
 
-# %% ../../nbs/api/neural/devices.ipynb #36e6e349
+# %% ../../nbs/api/neural/devices.ipynb #1dabc9fe
 def has_fast_bfloat16(device: torch.device) -> bool:
-    checks = (
-        getattr(torch.cpu, name, bool) for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported")
-    )
-    return device.type == "cpu" and any(check() for check in checks)
+    """Whether the device is a CPU with instructions for bfloat16."""
+    if device.type != "cpu":
+        return False
+    for name in ("_is_avx512_bf16_supported", "_is_amx_tile_supported"):
+        is_supported = getattr(torch.cpu, name, None)  # private to torch, so a release may lack it
+        if is_supported and is_supported():
+            return True
+    return False
 
-# %% ../../nbs/api/neural/devices.ipynb #1c32ce4c
+# %% ../../nbs/api/neural/devices.ipynb #ee135940
 @contextmanager
 def seeded(seed: int, device: torch.device) -> Iterator[None]:
     """Seed torch inside the block, and leave the caller's random state untouched."""
-    on_gpu = device.type in ("cuda", "mps")
-    with torch.random.fork_rng(
-        [device.index or 0] if on_gpu else [], device_type=device.type if on_gpu else "cuda"
-    ):
+    if device.type in ("cuda", "mps"):
+        fork = torch.random.fork_rng([device.index or 0], device_type=device.type)
+    else:
+        fork = torch.random.fork_rng([], device_type="cuda")  # with no GPU listed, only the CPU's state
+    with fork:
         torch.manual_seed(seed % 2**63)
         yield

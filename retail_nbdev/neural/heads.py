@@ -18,34 +18,52 @@ from ..data.calendar import Array
 from ..features.rolling import divide
 from .batches import Batch
 
-# %% ../../nbs/api/neural/heads.ipynb #445c338f
+# %% ../../nbs/api/neural/heads.ipynb #28e51b0f
 def to_numpy(tensor: Tensor) -> Array:
+    """The tensor as a float32 array, from any device."""
     return tensor.detach().float().cpu().numpy()
 
+# %% ../../nbs/api/neural/heads.ipynb #d0bca765
+# The positions in LEVELS of the median, and of the 5% and 95% quantiles.
+_MEDIAN = len(LEVELS) // 2
+_LOW = 3
+_HIGH = -4
 
+
+def _mixture_knots(knots: Array, means: Array) -> Array:
+    """B by H by levels, from the knots and the means of several passes, which are the first axis."""
+    mean_knots = knots.mean(axis=0)
+    median = knots[..., _MEDIAN].mean(axis=0)[..., None]
+    sd_within = (mean_knots[..., _HIGH] - mean_knots[..., _LOW]) / (SCORES[_HIGH] - SCORES[_LOW])
+    variance_between = means.var(axis=0)
+    widening = np.sqrt(1 + divide(variance_between, sd_within**2, otherwise=0))
+    return median + (mean_knots - median) * widening[..., None]
+
+# %% ../../nbs/api/neural/heads.ipynb #684a795d
 class Head(nn.Module, ABC):
-    """From `size` raw outputs and a centre for each step to a loss or a distribution."""
+    """From B by H by `size` raw outputs and B by H centres to a loss or a distribution."""
 
     size: ClassVar[int]
 
     @abstractmethod
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
-        """The loss at each step."""
+        """The loss at each step, B by H."""
 
     @abstractmethod
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
-        """The knots and the mean, in units of sales."""
+        """The knots, B by H by levels, and the mean, B by H, in units of sales."""
 
     def describe_mixture(self, outputs: list[tuple[Tensor, Tensor]], batch: Batch) -> tuple[Array, Array]:
         """The same for several passes of a random network: their mean shape, widened by how far they disagree."""
-        knots, means = map(np.stack, zip(*(self.describe(raw, centre, batch) for raw, centre in outputs)))
-        knots, median = knots.mean(axis=0), knots[..., len(LEVELS) // 2].mean(axis=0)[..., None]
-        within = ((knots[..., -4] - knots[..., 3]) / (SCORES[-4] - SCORES[3])) ** 2
-        wider = np.sqrt(1 + divide(means.var(axis=0), within, 0))[..., None]
-        return median + (knots - median) * wider, means.mean(axis=0)
+        passes = [self.describe(raw, centre, batch) for raw, centre in outputs]
+        knots = np.stack([knots for knots, _ in passes])
+        means = np.stack([mean for _, mean in passes])
+        return _mixture_knots(knots, means), means.mean(axis=0)
 
-# %% ../../nbs/api/neural/heads.ipynb #924e38b8
+# %% ../../nbs/api/neural/heads.ipynb #daf86080
 class GaussianHead(Head):
+    """A normal distribution, whose log-variance lies within `limit` of that of the batch's width."""
+
     size = 2
 
     def __init__(self, limit: float = 6.0) -> None:
@@ -53,80 +71,122 @@ class GaussianHead(Head):
         self.limit = limit
 
     def moments(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The mean and the log-variance."""
+        """The mean and the log-variance, each B by H, on the batch's scale."""
         log_variance = raw[..., 1].clamp(-self.limit, self.limit) + 2 * batch.width.log()
-        return centre + raw[..., 0] * batch.width, log_variance
+        mean = centre + raw[..., 0] * batch.width
+        return mean, log_variance
 
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
+        """The negative log-likelihood, less its constant, B by H."""
         mean, log_variance = self.moments(raw, centre, batch)
-        return (log_variance + (batch.target - mean) ** 2 / log_variance.exp()) / 2
+        squared_error = (batch.target - mean) ** 2
+        return (log_variance + squared_error / log_variance.exp()) / 2
 
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
+        """The knots and the mean, in units of sales."""
         mean, log_variance = self.moments(raw, centre, batch)
-        units = to_numpy(mean * batch.scale + batch.shift)
-        return normal_knots(units, to_numpy((log_variance / 2).exp() * batch.scale)), units
+        mean_in_units = to_numpy(mean * batch.scale + batch.shift)
+        sd_in_units = to_numpy((log_variance / 2).exp() * batch.scale)
+        return normal_knots(mean_in_units, sd_in_units), mean_in_units
 
-# %% ../../nbs/api/neural/heads.ipynb #99419282
+# %% ../../nbs/api/neural/heads.ipynb #399340a0
 def negative_binomial_loss(counts: Tensor, mean: Tensor, dispersion: Tensor) -> Tensor:
-    """The negative log-likelihood of the counts."""
+    """The negative log-likelihood of each count."""
     logits = mean.clamp(min=1e-8).log() - dispersion.log()
-    return -torch.distributions.NegativeBinomial(dispersion, logits=logits, validate_args=False).log_prob(
-        counts
-    )
+    distribution = torch.distributions.NegativeBinomial(dispersion, logits=logits, validate_args=False)
+    return -distribution.log_prob(counts)
+
+# %% ../../nbs/api/neural/heads.ipynb #bbb769fc
+# Judgements. The limits leave a wide range, and keep the exponentials finite.
+_CENTRE_FLOOR = 0.01  # no factor could lift a centre of zero
+_LOG_FACTOR_LIMITS = (-8, 4)
+_LOG_DISPERSION_LIMITS = (-4, 8)
 
 
 class NegativeBinomialHead(Head):
+    """A negative binomial distribution, for sales that are counts."""
+
     size = 2
 
     def moments(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The mean, in units, and the dispersion."""
-        mean = (centre.clamp(min=0) + 0.01) * raw[..., 0].clamp(-8, 4).exp() * batch.scale
-        return mean, (2 * raw[..., 1] + 1).clamp(-4, 8).exp()
+        """The mean, in units, and the dispersion, each B by H."""
+        positive_centre = centre.clamp(min=0) + _CENTRE_FLOOR
+        factor = raw[..., 0].clamp(*_LOG_FACTOR_LIMITS).exp()
+        mean = positive_centre * factor * batch.scale
+        log_dispersion = (2 * raw[..., 1] + 1).clamp(*_LOG_DISPERSION_LIMITS)
+        return mean, log_dispersion.exp()
 
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
-        return negative_binomial_loss(batch.target * batch.scale, *self.moments(raw, centre, batch))
+        """The negative log-likelihood, B by H."""
+        mean, dispersion = self.moments(raw, centre, batch)
+        return negative_binomial_loss(batch.target * batch.scale, mean, dispersion)
 
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
+        """The knots and the mean, in units of sales."""
         return self.describe_mixture([(raw, centre)], batch)
 
     def describe_mixture(self, outputs: list[tuple[Tensor, Tensor]], batch: Batch) -> tuple[Array, Array]:
-        """The quantiles of the mixture itself."""
-        mean, dispersion = (
-            to_numpy(torch.stack(part)) for part in zip(*(self.moments(*output, batch) for output in outputs))
-        )
-        return negative_binomial_knots(mean, dispersion), mean.mean(axis=0)
+        """The quantiles of the mixture itself, and its mean."""
+        passes = [self.moments(raw, centre, batch) for raw, centre in outputs]
+        means = to_numpy(torch.stack([mean for mean, _ in passes]))
+        dispersions = to_numpy(torch.stack([dispersion for _, dispersion in passes]))
+        return negative_binomial_knots(means, dispersions), means.mean(axis=0)
 
-# %% ../../nbs/api/neural/heads.ipynb #dac8b630
+# %% ../../nbs/api/neural/heads.ipynb #c7ea6540
+def _ladder() -> Array:
+    """Gaps by knots: what a gap of 1 adds to each knot. Gap `i` lies between knots `i` and `i + 1`."""
+    ladder = np.zeros((len(LEVELS) - 1, len(LEVELS)))
+    for gap, rung in enumerate(np.diff(SCORES)):
+        if gap < _MEDIAN:
+            ladder[gap, : gap + 1] = -rung
+        else:
+            ladder[gap, gap + 1 :] = rung
+    return ladder
+
+# %% ../../nbs/api/neural/heads.ipynb #0f58fcda
+# Judgements on the mean's loss.
+_FREAK_WIDTHS = 10  # an error beyond this many widths costs linearly, and not by its square
+_MEAN_WEIGHT = 0.03  # small, so that the quantiles decide what the shared layers learn
+
+# %% ../../nbs/api/neural/heads.ipynb #5dda43a9
 class QuantileHead(Head):
+    """A quantile at each of `LEVELS`, and a mean. The raw outputs are the median, the mean and the gaps."""
+
     size = len(LEVELS) + 1
     levels: Tensor
     ladder: Tensor
 
     def __init__(self) -> None:
         super().__init__()
-        gap, knot, middle = np.arange(len(LEVELS) - 1)[:, None], np.arange(len(LEVELS)), len(LEVELS) // 2
-        leads_to_knot = (gap < knot).astype(float) - (gap < middle)
-        ladder = np.diff(SCORES)[:, None] * leads_to_knot
         self.register_buffer("levels", torch.tensor(LEVELS).float(), persistent=False)
-        self.register_buffer("ladder", torch.tensor(ladder).float(), persistent=False)
+        self.register_buffer("ladder", torch.tensor(_ladder()).float(), persistent=False)
 
     def _knots(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        median, gaps = centre + raw[..., 0] * batch.width, softplus(raw[..., 2:]) * batch.width[..., None]
-        return median[..., None] + gaps @ self.ladder, median.detach() + raw[..., 1] * batch.width
+        """The knots and the mean, on the batch's scale."""
+        median = centre + raw[..., 0] * batch.width  # B, H
+        gaps = softplus(raw[..., 2:]) * batch.width[..., None]  # B, H, levels - 1
+        knots = median[..., None] + gaps @ self.ladder  # B, H, levels
+        mean = median.detach() + raw[..., 1] * batch.width  # its loss must not pull on the median
+        return knots, mean
 
     def loss(self, raw: Tensor, centre: Tensor, batch: Batch) -> Tensor:
+        """Twice the mean pinball loss, and a little of the mean's own loss, B by H."""
         knots, mean = self._knots(raw, centre, batch)
-        miss = batch.target[..., None] - knots
-        squared = huber_loss(mean / batch.width, batch.target / batch.width, reduction="none", delta=10)
-        return 2 * (miss * (self.levels - (miss < 0).float())).mean(-1) + 0.03 * squared * batch.width
+        error = batch.target[..., None] - knots
+        huber = huber_loss(
+            mean / batch.width, batch.target / batch.width, reduction="none", delta=_FREAK_WIDTHS
+        )
+        pinball = error * torch.where(error < 0, self.levels - 1, self.levels)
+        return 2 * pinball.mean(-1) + _MEAN_WEIGHT * huber * batch.width
 
     def describe(self, raw: Tensor, centre: Tensor, batch: Batch) -> tuple[Array, Array]:
+        """The knots and the mean, in units of sales."""
         knots, mean = self._knots(raw, centre, batch)
-        return to_numpy(knots * batch.scale[..., None] + batch.shift[..., None]), to_numpy(
-            mean * batch.scale + batch.shift
-        )
+        knots_in_units = knots * batch.scale[..., None] + batch.shift[..., None]
+        mean_in_units = mean * batch.scale + batch.shift
+        return to_numpy(knots_in_units), to_numpy(mean_in_units)
 
-
+# %% ../../nbs/api/neural/heads.ipynb #698a54dd
 HEADS: dict[str, type[Head]] = {
     "quantile": QuantileHead,
     "gaussian": GaussianHead,

@@ -3,48 +3,137 @@
 # %% auto #0
 __all__ = ['SequenceNetwork', 'SequenceForecaster']
 
-# %% ../../nbs/api/neural/sequence.ipynb #4051bc15
+# %% ../../nbs/api/neural/sequence.ipynb #d6690572
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.forecaster import State, by_budget
+from ..core.forecaster import State
 from ..data.panel import Panel
 from ..data.windows import Windows
 from .batches import ORIGINS, Batch, Cutter, Sampler, sampler
 from .level_scaling import LevelCutter
-from .log_scaling import LogCutter, LogPointHead, fit_log_scaling
-from .network import Network, NetworkForecaster, Trainer, hold_out
+from .log_scaling import LogCutter, LogPointHead, LogScaling, fit_log_scaling
+from retail_nbdev.neural.network import (
+    HELD_OUT_SHARE,
+    Network,
+    NetworkForecaster,
+    NetworkState,
+    Trainer,
+    hold_out,
+)
 from .sequence_io import Ends
 from .training_loop import Schedule
 from ..runtime.messages import one_of, whole_number
 
-# %% ../../nbs/api/neural/sequence.ipynb #7b3aca03
+# %% ../../nbs/api/neural/sequence.ipynb #7f7460eb
 class SequenceNetwork(Network):
-    """A network between two `Ends`."""
+    """A network between two `Ends`. One that `is_blind` reads zeros in place of the history."""
 
     def __init__(self, ends: Ends, is_blind: bool) -> None:
         super().__init__()
-        self.ends, self.is_blind = ends, is_blind
+        self.ends = ends
+        self.is_blind = is_blind
 
     @property
     def head(self) -> Any:  # type: ignore[override]
+        """The head of its ends."""
         return self.ends.head
 
     def history(self, batch: Batch) -> Tensor:
-        return self.ends.history(batch) * (not self.is_blind)
+        """What the encoder reads: B by L by channels."""
+        history = self.ends.history(batch)
+        if self.is_blind:
+            return 0 * history  # its embeddings then have a gradient of zero, and not none
+        return history
 
     def loss(self, batch: Batch) -> Tensor:
-        mean = super().loss(batch)
-        return (mean + 1e-12).sqrt() if isinstance(self.head, LogPointHead) else mean
+        """The head's mean loss, or its root where that is the paper's squared log error."""
+        mean_loss = super().loss(batch)
+        if isinstance(self.head, LogPointHead):
+            return (mean_loss + 1e-12).sqrt()
+        return mean_loss
 
-# %% ../../nbs/api/neural/sequence.ipynb #87d9dd07
+# %% ../../nbs/api/neural/sequence.ipynb #89341e77
+# The authors'.
+_EPOCHS = 2000
+_BATCH_SIZE = 128
+_RATE = 1e-4
+
+# Judgements of what a CPU can do in the smaller budgets. The model's `paper_steps` is the standard budget.
+_QUICK_STEPS = 30
+_SHORT_RATE = 3e-3
+_SHORT_CHECKS = {"quick": 3, "standard": 15}
+
+
+def _paper_schedule(model: "SequenceForecaster", series: int) -> Schedule:
+    """The schedule of the paper's preset, for a panel of that many series."""
+    if model.budget == "paper":
+        steps = model.steps or _EPOCHS * math.ceil(series / _BATCH_SIZE)
+        return Schedule(steps, rate=_RATE, final_rate=_RATE, decoupled=False, clip=np.inf, checks=_EPOCHS)
+    steps = model.steps or (_QUICK_STEPS if model.budget == "quick" else model.paper_steps)
+    return Schedule(steps, rate=_SHORT_RATE, warm_up=steps // 20, checks=_SHORT_CHECKS[model.budget])
+
+# %% ../../nbs/api/neural/sequence.ipynb #773e5f84
+def _remember_errors(network: Network, validation: list[Batch]) -> None:
+    """Give a head of points the network's errors on the targets that count."""
+    if not validation or not isinstance(network.head, LogPointHead):
+        return
+    network.eval()
+    errors = []
+    with torch.no_grad():
+        for batch in validation:
+            _, centre = network(batch)
+            errors.append((batch.target - centre)[batch.weight > 0])
+    network.head.remember(torch.cat(errors))
+
+# %% ../../nbs/api/neural/sequence.ipynb #35c01548
+class _Training(NamedTuple):
+    """How a preset prepares its data and trains."""
+
+    fit_scaling: Callable[[Panel, str | None], LogScaling] | None
+    cutter: Callable[..., Cutter]
+    lookback: int | None
+    least_history: int | None  # periods before a training origin, or a quarter of the panel if that is less
+    origins: str
+    batch_size: dict[str, int] | None  # by budget
+    schedule: Callable[["SequenceForecaster", int], Schedule] | None
+    calibrates: bool
+
+
+_PAPER = _Training(
+    fit_scaling=fit_log_scaling,
+    cutter=LogCutter,
+    lookback=200,
+    least_history=300,
+    origins="batch",
+    batch_size={"quick": 16, "standard": 64, "paper": _BATCH_SIZE},
+    schedule=_paper_schedule,
+    calibrates=False,
+)
+_OURS = _Training(
+    fit_scaling=None,  # each series at its own level
+    cutter=LevelCutter,
+    lookback=None,  # by the frequency
+    least_history=None,
+    origins="sample",
+    batch_size=None,  # by the budget and the horizon
+    schedule=None,  # by the number of windows
+    calibrates=True,
+)
+
+# %% ../../nbs/api/neural/sequence.ipynb #cf20162f
 @dataclass(kw_only=True, eq=False)
-class SequenceForecaster(NetworkForecaster):
-    """A sequence model with the paper's preparation or ours. `hidden` overrides its width."""
+class SequenceForecaster(NetworkForecaster[NetworkState]):
+    """A sequence model with the paper's preparation or ours. `hidden` overrides its width.
+
+    A subclass writes `_build`, and sets `paper_steps`: the steps of the paper's preset on the standard budget.
+    """
 
     paper_steps: ClassVar[int]
     preset: str = "default"
@@ -56,49 +145,51 @@ class SequenceForecaster(NetworkForecaster):
     def __post_init__(self) -> None:
         super().__post_init__()
         self.is_paper = one_of(self.preset, ["default", "paper"], "preset") == "paper"
-        self._origins = one_of(
-            self.origins or ("batch" if self.is_paper else "sample"), ORIGINS, "way to draw origins"
-        )
+        self._origins = one_of(self.origins or self._training_preset.origins, ORIGINS, "way to draw origins")
         if self.lookback not in (None, "all"):
             self.lookback = whole_number(self.lookback, 'lookback, unless it is "all",', least=0)
 
+    @property
+    def _training_preset(self) -> _Training:
+        return _PAPER if self.is_paper else _OURS
+
     def _lookback(self, panel: Panel) -> int:
         if self.lookback is None:
-            return 200 if self.is_paper else self._usual_lookback(panel.calendar.freq)
-        return panel.n_periods if self.lookback == "all" else max(int(self.lookback), 1)
+            return self._training_preset.lookback or self._usual_lookback(panel.calendar.freq)
+        if self.lookback == "all":
+            return panel.n_periods
+        return max(int(self.lookback), 1)
 
     def _inputs(self, panel: Panel) -> State:
-        return fit_log_scaling(panel, self.weights) if self.is_paper else super()._inputs(panel)
+        fit_scaling = self._training_preset.fit_scaling
+        if fit_scaling is None:
+            return super()._inputs(panel)
+        return dict(fit_scaling(panel, self.weights))
 
     def _cutter(self, panel: Panel, state: State, device: torch.device) -> Cutter:
-        kind = LogCutter if self.is_paper else LevelCutter
-        return kind(panel, state, self._lookback(panel), self.horizon, device)
+        return self._training_preset.cutter(panel, state, self._lookback(panel), self.horizon, device)
 
     def _split(self, panel: Panel) -> tuple[Windows, Windows]:
-        if not self.is_paper:
+        least_history = self._training_preset.least_history
+        if least_history is None:
             return super()._split(panel)
-        training, validation = hold_out(panel, self.horizon, 0, 1 / 12)
-        return training.select(training.origin >= min(300, panel.n_periods // 4)), validation
+        training, validation = hold_out(panel, self.horizon, first=0, share=HELD_OUT_SHARE)
+        first_origin = min(least_history, panel.n_periods // 4)
+        return training.select(training.origin >= first_origin), validation
 
     def _sampler(self, cutter: Cutter, panel: Panel, windows: Windows) -> Sampler:
-        if self.is_paper:
-            return sampler(cutter, windows, by_budget(self.budget, 16, 64, 128), origins=self._origins)
-        return super()._sampler(cutter, panel, windows)
+        batch_size = self._training_preset.batch_size
+        if batch_size is None:
+            return super()._sampler(cutter, panel, windows)
+        return sampler(cutter, windows, batch_size[self.budget], origins=self._origins)
 
     def _train(self, network: Network, trainer: Trainer, windows: int) -> None:
-        if not self.is_paper:
-            return super()._train(network, trainer, windows)
-        steps = self.steps or by_budget(self.budget, 30, self.paper_steps, 2000 * -(-trainer.series // 128))
-        published = Schedule(steps, rate=1e-4, final_rate=1e-4, decoupled=False, clip=np.inf, checks=2000)
-        ours = Schedule(steps, rate=3e-3, warm_up=steps // 20, checks=by_budget(self.budget, 3, 15, 0))
-        trainer.run("network", network, network.loss, published if self.budget == "paper" else ours)
-        with torch.no_grad():
-            errors = [
-                (batch.target - network.eval()(batch)[1])[batch.weight > 0] for batch in trainer.validation
-            ]
-        if errors and isinstance(network.head, LogPointHead):
-            network.head.remember(torch.cat(errors))
-        return None
+        schedule = self._training_preset.schedule
+        if schedule is None:
+            super()._train(network, trainer, windows)
+        else:
+            trainer.run("network", network, network.loss, schedule(self, trainer.series))
+            _remember_errors(network, trainer.validation)
 
     def _calibrates(self, state: State) -> bool:
-        return not self.is_paper
+        return self._training_preset.calibrates

@@ -3,18 +3,16 @@
 # %% auto #0
 __all__ = ['Ends', 'at_steps', 'PaperEnds', 'OurEnds']
 
-# %% ../../nbs/api/neural/sequence_io.ipynb #3b6189e8
-from typing import Any
-
+# %% ../../nbs/api/neural/sequence_io.ipynb #f0b21968
 import torch
 from torch import Tensor, nn
 
 from .batches import Batch
 from .heads import Head, QuantileHead
 from .layers import Context, Sizes, StepDecoder
-from .log_scaling import LogPointHead
+from .log_scaling import LogPointHead, LogScaling
 
-# %% ../../nbs/api/neural/sequence_io.ipynb #398a1a84
+# %% ../../nbs/api/neural/sequence_io.ipynb #8b490894
 class Ends(nn.Module):
     """`forward(hidden, batch)` turns B by H states into the head's raw outputs and the centre."""
 
@@ -23,11 +21,11 @@ class Ends(nn.Module):
     context_width: int
 
     def history(self, batch: Batch) -> Tensor:
-        """B by L by `history_width`."""
+        """What the encoder reads: B by L by `history_width`."""
         return batch.past
 
     def context(self, batch: Batch) -> Tensor:
-        """B by `context_width`."""
+        """What describes the series: B by `context_width`."""
         raise NotImplementedError
 
     def as_input(self, sales: Tensor) -> Tensor:
@@ -39,58 +37,101 @@ def at_steps(batch: Batch, start: int, stop: int) -> Batch:
     """The batch with the plan for those steps only."""
     return batch._replace(ahead=batch.ahead[:, start:stop], anchors=batch.anchors[:, start:stop])
 
-# %% ../../nbs/api/neural/sequence_io.ipynb #6c5c6a2b
-def _embedding_widths(state: dict[str, Any]) -> list[int]:
-    keys = dict.fromkeys(state["keys"], 100) | dict.fromkeys(state["keys"][-1:], 300)
-    return [
-        keys.get(name, 2 if set(labels) <= {"0", "1"} else 20) for name, labels in state["groups"].items()
-    ]
+# %% ../../nbs/api/neural/sequence_io.ipynb #8420bbed
+_ITEM_WIDTH = 300
+_STORE_WIDTH = 100
+_FLAG_WIDTH = 2
+_TEXT_WIDTH = 20
+
+
+def _embedding_width(name: str, state: LogScaling) -> int:
+    """The authors' width for a key or a static column."""
+    if name in state["keys"]:
+        return _ITEM_WIDTH if name == state["keys"][-1] else _STORE_WIDTH
+    is_flag = set(state["groups"][name]) <= {"0", "1"}
+    return _FLAG_WIDTH if is_flag else _TEXT_WIDTH
+
+
+def _shrink(width: int, share: float) -> int:
+    """That share of an embedding's width, but no less than a flag's."""
+    return max(round(width * share), _FLAG_WIDTH)
+
+
+def _tables(labels: list[int], widths: list[int]) -> nn.ModuleList:
+    """An embedding for each column, with one more row for a label that the fit never saw."""
+    return nn.ModuleList(nn.Embedding(number + 1, width) for number, width in zip(labels, widths))
 
 
 def _embed(tables: nn.ModuleList, codes: Tensor) -> list[Tensor]:
+    """The vectors of each column of codes."""
     return [table(column) for table, column in zip(tables, codes.long().unbind(-1))]
 
+# %% ../../nbs/api/neural/sequence_io.ipynb #dcd1f4cd
+_EMBEDDING_SD = 0.05  # a judgement: small, so that series start out alike
 
+# %% ../../nbs/api/neural/sequence_io.ipynb #7de9c76a
 class PaperEnds(Ends):
-    def __init__(self, sizes: Sizes, state: dict[str, Any], shrunk: float, output: nn.Module) -> None:
+    """The ends of Vallés-Pérez et al.: embeddings in, and a point forecast of the log sales from `output`."""
+
+    def __init__(self, sizes: Sizes, state: LogScaling, shrunk: float, output: nn.Module) -> None:
         super().__init__()
-        static = [max(round(width * shrunk), 2) for width in _embedding_widths(state)]
-        text = max(round(20 * shrunk), 2)
-        self.static = nn.ModuleList(
-            nn.Embedding(labels + 1, width) for labels, width in zip(sizes.labels, static)
-        )
-        self.text = nn.ModuleList(nn.Embedding(len(labels) + 1, text) for labels in state["labels"].values())
+        static_widths = [_shrink(_embedding_width(name, state), shrunk) for name in state["groups"]]
+        text_labels = [len(labels) for labels in state["labels"].values()]
+        text_widths = [_shrink(_TEXT_WIDTH, shrunk) for _ in text_labels]
+        self.static = _tables(sizes.labels, static_widths)
+        self.text = _tables(text_labels, text_widths)
         for table in self.parameters():
-            nn.init.normal_(table, std=0.05)
-        *_, bias = output.parameters()
-        nn.init.constant_(bias, state.get("mean_log", 0))  # a saved model may lack it
-        self.head, self.output, self.numeric = LogPointHead(), output, sizes.past - len(self.text)
-        self.history_width = self.numeric - 1 + text * len(self.text)
-        self.context_width = sum(static) + sizes.traits
+            nn.init.normal_(table, std=_EMBEDDING_SD)
+
+        self.head = LogPointHead()
+        self.output = output
+        *_, last_bias = output.parameters()
+        nn.init.constant_(last_bias, state.get("mean_log", 0))  # a saved model may lack it
+
+        self.numeric = sizes.past - len(self.text)  # the channels before the codes
+        self.history_width = self.numeric - 1 + sum(text_widths)  # the paper has no mask
+        self.context_width = sum(static_widths) + sizes.traits
 
     def history(self, batch: Batch) -> Tensor:
-        # The paper has no mask.
-        sales, _, numbers, codes = batch.past.tensor_split([1, 2, self.numeric], dim=-1)
+        """The sales, the numbers and the embedded text: B by L by `history_width`."""
+        sales, _mask, numbers, codes = batch.past.tensor_split([1, 2, self.numeric], dim=-1)
         return torch.cat([sales, numbers, *_embed(self.text, codes)], dim=-1)
 
     def context(self, batch: Batch) -> Tensor:
+        """The static numbers and the embedded keys and labels: B by `context_width`."""
         return torch.cat([batch.traits, *_embed(self.static, batch.codes)], dim=-1)
 
     def forward(self, hidden: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
-        return hidden[..., :0], self.output(hidden)[..., 0]
+        """The raw outputs, of which this head has none, and the log sales, from B by H by width."""
+        raw = hidden[..., :0]  # B, H, 0
+        centre = self.output(hidden)[..., 0]  # B, H
+        return raw, centre
 
-# %% ../../nbs/api/neural/sequence_io.ipynb #d28bcb67
+# %% ../../nbs/api/neural/sequence_io.ipynb #b495616a
+# Judgements of what a CPU trains quickly.
+_CONTEXT_WIDTH = 48
+_DECODER_WIDTH = 64
+
+
 class OurEnds(Ends):
+    """The shared context and decoder, for a network whose states have `hidden` entries."""
+
     def __init__(self, sizes: Sizes, hidden: int) -> None:
         super().__init__()
-        self.head, self.history_width, self.context_width = QuantileHead(), sizes.past, 48
-        self.series, self.decoder = Context(sizes, 48), StepDecoder(hidden, sizes, self.head, width=64)
+        self.history_width = sizes.past
+        self.context_width = _CONTEXT_WIDTH
+        self.head = QuantileHead()
+        self.series = Context(sizes, _CONTEXT_WIDTH)
+        self.decoder = StepDecoder(hidden, sizes, self.head, width=_DECODER_WIDTH)
 
     def context(self, batch: Batch) -> Tensor:
+        """The series' traits and groups: B by `context_width`."""
         return self.series(batch)
 
     def as_input(self, sales: Tensor) -> Tensor:
+        """Sales over their level, in the form that the history has them, with a last axis of one."""
         return torch.asinh(sales - 1)[..., None]
 
     def forward(self, hidden: Tensor, batch: Batch) -> tuple[Tensor, Tensor]:
+        """The raw outputs, B by H by the head's size, and the centre, B by H, from B by H by hidden."""
         return self.decoder(hidden, batch)

@@ -8,50 +8,77 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import scaled_dot_product_attention
 
-# %% ../../nbs/api/neural/transformer_layers.ipynb #8bed5d40
+# %% ../../nbs/api/neural/transformer_layers.ipynb #29144e58
 class Attention(nn.Module):
+    """Multi-head attention, at a width that need not divide by the number of heads."""
+
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
-        inner, self.heads = width // heads * heads, heads
+        self.heads = heads
+        inner = width // heads * heads
         self.query = nn.Linear(width, inner)
         self.key_value = nn.Linear(width, 2 * inner)
         self.out = nn.Linear(inner, width)
 
-    def forward(self, asking: Tensor, answering: Tensor, is_causal: bool = False) -> Tensor:
-        parts = self.query(asking), *self.key_value(answering).chunk(2, dim=-1)
-        # Each is B, heads, L, d.
-        query, key, value = (part.unflatten(-1, (self.heads, -1)).transpose(1, 2) for part in parts)
-        return self.out(
-            scaled_dot_product_attention(query, key, value, is_causal=is_causal).transpose(1, 2).flatten(2)
-        )
+    def _by_head(self, tokens: Tensor) -> Tensor:
+        """B by tokens by inner, as B by heads by tokens by d."""
+        return tokens.unflatten(-1, (self.heads, -1)).transpose(1, 2)
 
-# %% ../../nbs/api/neural/transformer_layers.ipynb #f3e066c0
+    def forward(self, asking: Tensor, answering: Tensor, is_causal: bool = False) -> Tensor:
+        """What each of B by M tokens in `asking` reads from B by N in `answering`: B by M by width."""
+        query = self.query(asking)  # B, M, inner
+        key, value = self.key_value(answering).chunk(2, dim=-1)  # each B, N, inner
+        attended = scaled_dot_product_attention(
+            self._by_head(query), self._by_head(key), self._by_head(value), is_causal=is_causal
+        )  # B, heads, M, d
+        joined = attended.transpose(1, 2).flatten(2)  # B, M, inner
+        return self.out(joined)
+
+# %% ../../nbs/api/neural/transformer_layers.ipynb #439014a7
+_FEED_FORWARD = 4  # times the width: Vallés-Pérez et al. have 360 for 90
+
+
 class Block(nn.Module):
+    """One layer of a transformer's encoder or, if it `decodes`, of its decoder."""
+
     def __init__(self, width: int, heads: int, dropout: float, decodes: bool) -> None:
         super().__init__()
-        self.own, self.across = Attention(width, heads), Attention(width, heads) if decodes else None
-        self.feed = nn.Sequential(nn.Linear(width, 4 * width), nn.ReLU(), nn.Linear(4 * width, width))
-        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(2 + decodes))
+        self.own = Attention(width, heads)
+        self.across = Attention(width, heads) if decodes else None
+        inner = _FEED_FORWARD * width
+        self.feed = nn.Sequential(nn.Linear(width, inner), nn.ReLU(), nn.Linear(inner, width))
+        parts = 3 if decodes else 2
+        self.norms = nn.ModuleList(nn.LayerNorm(width) for _ in range(parts))
         self.dropout = nn.Dropout(dropout)
 
     def forward(self, tokens: Tensor, memory: Tensor | None = None) -> Tensor:
-        tokens = self.norms[0](
-            tokens + self.dropout(self.own(tokens, tokens, is_causal=self.across is not None))
-        )
+        """New tokens, B by tokens by width like the old. `memory` is the encoder's output, for a decoder."""
+        from_self = self.own(tokens, tokens, is_causal=self.across is not None)
+        tokens = self.norms[0](tokens + self.dropout(from_self))
         if self.across is not None:
-            tokens = self.norms[1](tokens + self.dropout(self.across(tokens, memory)))
-        return self.norms[-1](tokens + self.dropout(self.feed(tokens)))
+            from_memory = self.across(tokens, memory)
+            tokens = self.norms[1](tokens + self.dropout(from_memory))
+        fed_forward = self.feed(tokens)
+        return self.norms[-1](tokens + self.dropout(fed_forward))
 
-# %% ../../nbs/api/neural/transformer_layers.ipynb #8eebd608
+# %% ../../nbs/api/neural/transformer_layers.ipynb #1da05a48
+# The waves turn by between 1 and about 1 / 1000 radians a token. A judgement: the slowest must outlast the history.
+_SLOWEST_WAVE = 1000
+
+
 class Tokens(nn.Module):
     """A projection of the inputs, joined with `waves` sines and cosines of the position."""
 
     def __init__(self, inputs: int, width: int, waves: int) -> None:
         super().__init__()
-        self.project, self.waves = nn.Linear(inputs, width - waves), waves
+        self.project = nn.Linear(inputs, width - waves)
+        self.waves = waves
 
     def forward(self, values: Tensor, first: int) -> Tensor:
-        positions = torch.arange(first, first + values.shape[1], device=values.device)[:, None]
-        angles = positions * 1000 ** (-torch.arange(0, self.waves, 2, device=values.device) / self.waves)
-        waves = torch.cat([angles.sin(), angles.cos()], dim=-1).expand(len(values), -1, -1)
+        """B by T by width, from B by T by inputs whose positions start at `first`."""
+        positions = torch.arange(first, first + values.shape[1], device=values.device)
+        exponents = -torch.arange(0, self.waves, 2, device=values.device) / self.waves
+        frequencies = _SLOWEST_WAVE**exponents
+        angles = positions[:, None] * frequencies  # T, waves / 2
+        waves = torch.cat([angles.sin(), angles.cos()], dim=-1).expand(len(values), -1, -1)  # B, T, waves
         return torch.cat([self.project(values), waves], dim=-1)
