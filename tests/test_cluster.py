@@ -14,10 +14,10 @@ import pytest
 from distributed import Client, LocalCluster
 
 from retail_nbdev import InputError, get_model, read_sales, use_cluster
-from retail_nbdev.runtime import cluster as cluster_module
 from retail_nbdev.data.panel import tidy
 from retail_nbdev.datasets.simulated_shop import simulate_shop
 from retail_nbdev.pipeline import job
+from retail_nbdev.runtime import cluster as cluster_module
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("cluster")]
 
