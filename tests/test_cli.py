@@ -70,6 +70,7 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
     assert short["forecast.csv"] == full["forecast.csv"]
 
 
+@pytest.mark.slow
 def test_papermill_alone_obeys_its_parameters(run, root, sales, tmp_path):
     sales.rename(columns={"units": "2024"}).assign(qty=1).to_csv(tmp_path / "sales.csv", index=False)
     parameters = {
@@ -87,6 +88,7 @@ def test_papermill_alone_obeys_its_parameters(run, root, sales, tmp_path):
     assert pd.read_csv(tmp_path / "there/forecast.csv")["mean"].tolist() == last_day.repeat(3).tolist()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "rows", ["2024-01-01,4\n2024-02-01,6\n", "".join(f"2024-0{m}-01,0\n" for m in range(1, 9))]
 )
@@ -97,6 +99,7 @@ def test_a_report_on_next_to_nothing(run, tmp_path, rows):
     assert "Not tested" in (tmp_path / "forecast/report.html").read_text()
 
 
+@pytest.mark.slow
 def test_with_no_file_the_shop_is_labelled_as_simulated(run, tmp_path):
     done = run("forecast", "--model", "croston")
     assert done.returncode == 0, done.stderr

@@ -34,7 +34,10 @@ def noisy(expected, series=8):
 
 
 @pytest.mark.parametrize("name", WITH_HOLIDAYS)
-@pytest.mark.parametrize(("freq", "step", "horizon"), [("D", "D", 42), ("W", "7D", 8), ("M", "MS", 4)])
+@pytest.mark.parametrize(
+    ("freq", "step", "horizon"),
+    [pytest.param("D", "D", 42, marks=pytest.mark.slow), ("W", "7D", 8), ("M", "MS", 4)],
+)
 def test_a_moving_holiday_acts_on_its_own_period(name, freq, step, horizon):
     # Easter was on 9 April in 2023, and is on 31 March in 2024.
     dates = pd.date_range("2008-01-01" if freq == "M" else "2019-01-07", "2024-05-01", freq=step)
