@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['MOST_CELLS', 'in_chunks', 'rejoined']
 
-# %% ../../nbs/api/core/chunks.ipynb #785c1713
+# %% ../../nbs/api/core/chunks.ipynb #d36f42f4
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from ..cleaning.exceptions import in_one_table
 from .forecast import Forecast
 from ..data.calendar import Array
 from ..data.panel import Panel
@@ -28,7 +29,7 @@ def in_chunks(panel: Panel, horizon: int) -> list[Array]:
     shuffled = np.random.default_rng(0).permutation(panel.n_series)
     return [np.sort(chunk) for chunk in np.array_split(shuffled, n_chunks)]
 
-# %% ../../nbs/api/core/chunks.ipynb #537025ed
+# %% ../../nbs/api/core/chunks.ipynb #7ba1d2fc
 def _joined_flags(forecasts: Sequence[Forecast]) -> dict[str, Array]:
     """Each flag that any chunk has, as a mask over the series of all the chunks."""
     names = dict.fromkeys(name for forecast in forecasts for name in forecast.flags)
@@ -39,6 +40,16 @@ def _joined_flags(forecasts: Sequence[Forecast]) -> dict[str, Array]:
     return flags
 
 
+def _joined_findings(forecasts: Sequence[Forecast]) -> pd.DataFrame | None:
+    """The chunks' findings, with the series counted on from chunk to chunk."""
+    tables, first = [], 0
+    for forecast in forecasts:
+        if forecast.findings is not None:
+            tables.append(forecast.findings.assign(series=forecast.findings["series"] + first))
+        first += len(forecast.keys)
+    return in_one_table(tables) if tables else None
+
+# %% ../../nbs/api/core/chunks.ipynb #d1e02806
 def rejoined(forecasts: Sequence[Forecast], parts: Sequence[Array]) -> Forecast:
     """The chunks' forecasts as one, in the panel's order. `parts` is what `in_chunks` gave."""
     notes = [note for forecast in forecasts for note in forecast.notes]
@@ -49,6 +60,7 @@ def rejoined(forecasts: Sequence[Forecast], parts: Sequence[Array]) -> Forecast:
         is_count=np.concatenate([forecast.is_count for forecast in forecasts]),
         keys=pd.concat([forecast.keys for forecast in forecasts]),
         flags=_joined_flags(forecasts),
+        findings=_joined_findings(forecasts),
         notes=tuple(dict.fromkeys(notes)),
     )
     panel_order = np.argsort(np.concatenate(parts))

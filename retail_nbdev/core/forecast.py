@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['REPORTED_LEVELS', 'Dependence', 'Forecast', 'forecast_for', 'fit_within', 'fit_dependence']
 
-# %% ../../nbs/api/core/forecast.ipynb #6696424c
+# %% ../../nbs/api/core/forecast.ipynb #ab81a707
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from ..cleaning.exceptions import EXCEPTION_COLUMNS
 from .distribution import DECILES, Distribution
 from ..data.calendar import Array
 from ..data.panel import Panel, group_sums, join_keys
@@ -83,7 +84,16 @@ def _long_table(keys: pd.DataFrame, periods: pd.Index, values: dict[str, Array])
         columns[name] = array.ravel()
     return pd.concat([key_columns, pd.DataFrame(columns)], axis=1)
 
-# %% ../../nbs/api/core/forecast.ipynb #7c83828f
+# %% ../../nbs/api/core/forecast.ipynb #0c77e776
+def _findings_of(findings: pd.DataFrame | None, series: Array) -> pd.DataFrame | None:
+    """The findings of those series, under their new positions."""
+    if findings is None:
+        return None
+    positions = pd.DataFrame({"series": series, "new": np.arange(len(series))})
+    kept = findings.merge(positions, on="series")
+    return kept.assign(series=kept["new"]).drop(columns="new")
+
+# %% ../../nbs/api/core/forecast.ipynb #1c300266
 @dataclass(frozen=True, eq=False, repr=False)
 class Forecast(Distribution):
     """A distribution of demand for each series and step: its mean, any quantile, and sample paths."""
@@ -95,6 +105,7 @@ class Forecast(Distribution):
     notes: tuple[str, ...] = ()
     within: dict[str, float] = field(default_factory=dict)  # the correlation within the groups of a column
     numbered_from: int | None = None  # the number of the first step, if the user's periods are numbers
+    findings: pd.DataFrame | None = None  # what `exceptions` lists, with each series by its position
 
     @property
     def periods(self) -> pd.Index:
@@ -117,6 +128,7 @@ class Forecast(Distribution):
             knots=self.knots[series],
             mean=self.mean[series],
             is_count=self.is_count[series],
+            findings=_findings_of(self.findings, np.arange(len(self.keys))[series]),
         )
 
     def paths(self, number: int = 200, seed: int = 0) -> Array:
@@ -140,6 +152,14 @@ class Forecast(Distribution):
         names = join_keys(self.keys)
         rows = [(name, flag) for flag, mask in self.flags.items() for name in names[mask]]
         return pd.DataFrame(rows, columns=["series", "flag"])
+
+    def exceptions(self) -> pd.DataFrame:
+        """What was odd, largest first: the keys, `kind`, `start`, `end`, the `units` at stake, and a `detail`."""
+        found = (
+            pd.DataFrame(columns=["series", *EXCEPTION_COLUMNS]) if self.findings is None else self.findings
+        )
+        keys = self.keys.iloc[found["series"]].reset_index(drop=True)
+        return pd.concat([keys, found[EXCEPTION_COLUMNS].reset_index(drop=True)], axis=1)
 
     def __repr__(self) -> str:
         span = f"from {self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"

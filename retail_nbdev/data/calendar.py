@@ -3,8 +3,8 @@
 # %% auto #0
 __all__ = ['Array', 'UNITS', 'Calendar', 'find_calendar']
 
-# %% ../../nbs/api/data/calendar.ipynb #4051bc15
-from dataclasses import dataclass
+# %% ../../nbs/api/data/calendar.ipynb #eec765cf
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,7 +32,7 @@ _PERIODS_IN_YEAR = {"D": 364, "W": 52, "M": 12}
 # A judgement: long enough to average out the noise, and short enough to be current.
 _RECENT_PERIODS = {"D": 28, "W": 8, "M": 6}
 
-# %% ../../nbs/api/data/calendar.ipynb #9cd820ea
+# %% ../../nbs/api/data/calendar.ipynb #7cd45b56
 @dataclass(frozen=True)
 class Calendar:
     """Consecutive days (`D`), weeks (`W`) or months (`M`) from `start`, with a country's holidays."""
@@ -42,6 +42,8 @@ class Calendar:
     month_end: bool = False  # whether months are dated by their last day
     country: str | None = None  # an ISO code such as US or DE-BY
     numbered_from: int | None = None  # the number of the first period, in a file that has no dates
+    # The holidays' dates that a model was saved with. None looks up the country's.
+    holidays: dict[str, Array] | None = field(default=None, repr=False, compare=False)
 
     @property
     def unit(self) -> str:

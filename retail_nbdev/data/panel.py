@@ -3,11 +3,11 @@
 # %% auto #0
 __all__ = ['as_text', 'join_keys', 'Panel', 'panel_from_array', 'groupings', 'group_sums', 'tidy']
 
-# %% ../../nbs/api/data/panel.ipynb #7136cc12
+# %% ../../nbs/api/data/panel.ipynb #fc85bdae
 from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,9 @@ from .calendar import Array, Calendar
 from .covariate import Covariate
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError, count
+
+if TYPE_CHECKING:
+    from retail_nbdev.data.shop_events import Event
 
 # %% ../../nbs/api/data/panel.ipynb #815e4a8f
 def _as_written(value: object) -> str:
@@ -60,7 +63,7 @@ def _periods_until(cutoff: int | str | date, calendar: Calendar, n_periods: int)
         return int(dates.searchsorted(pd.Timestamp(cutoff), side="right"))
     return int(str(cutoff))  # by way of text, so that a fraction is refused and not rounded
 
-# %% ../../nbs/api/data/panel.ipynb #12f96ea1
+# %% ../../nbs/api/data/panel.ipynb #951e7d70
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Sales of many series on one calendar, with their covariates. `read_sales` makes one.
@@ -83,6 +86,8 @@ class Panel:
     partial: dict[int, Array] = field(default_factory=dict)  # the sales of partly covered periods
     limits: Limits = Limits()
     is_sample: bool = False  # of a catalogue that has more series
+    events: tuple["Event", ...] = ()  # what the planner knows about some dates, past and coming
+    is_prepared: bool = False  # whether the cleaning stage made it
 
     @property
     def n_series(self) -> int:

@@ -27,7 +27,7 @@ def _trading_days(first_days: Array) -> dict[str, Array]:
             drivers[f"weekdays, {name} {harmonic}"] = sums / 30
     return drivers
 
-# %% ../../nbs/api/features/drivers.ipynb #8f93a8e2
+# %% ../../nbs/api/features/drivers.ipynb #b284a3cb
 _EASTER_IN_MARCH = 0.25  # about one year in four
 _EASTER_SIZE = 0.1  # a judgement: Easter is a few days of a month, so its effect should start small
 _MEAN_FEBRUARY_DAYS = 28.25
@@ -40,11 +40,12 @@ def month_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
     month_of_year = pd.DatetimeIndex(months[:-1]).month
     drivers = _trading_days(first_days)
 
-    has_easter = holiday_distances(calendar, length)["Easter"] == 0
+    to_easter = holiday_distances(calendar, length).get("Easter")
     easter_chance = np.select(
         [month_of_year == 3, month_of_year == 4], [_EASTER_IN_MARCH, 1 - _EASTER_IN_MARCH]
     )
-    drivers["Easter"] = _EASTER_SIZE * (has_easter - easter_chance)
+    if to_easter is not None:  # a country may keep none
+        drivers["Easter"] = _EASTER_SIZE * ((to_easter == 0) - easter_chance)
 
     extra_days = np.diff(first_days) - _MEAN_FEBRUARY_DAYS
     drivers["leap"] = np.where(month_of_year == 2, extra_days / 28, 0)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Barnn']
 
-# %% ../../nbs/api/models/barnn.ipynb #d5844aff
+# %% ../../nbs/api/models/barnn.ipynb #9bdbf81a
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypedDict, cast
@@ -13,7 +13,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from ..cleaning.censoring import uncensored
 from ..core.count_distributions import negative_binomial_knots
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import State
@@ -100,7 +99,7 @@ def _one_period_on(panel: Panel, sales: Array, observed: Array) -> Panel:
     """The panel with one more period."""
     return replace(panel, sales=np.c_[panel.sales, sales], observed=np.c_[panel.observed, observed])
 
-# %% ../../nbs/api/models/barnn.ipynb #87693047
+# %% ../../nbs/api/models/barnn.ipynb #886ab890
 # A judgement: a mean stays within about this many times the series' largest sale, or a path feeds on itself.
 _MOST_GROWTH = 10
 
@@ -120,7 +119,8 @@ def _simulate(model: "Barnn", panel: Panel, number: int, steps: int, seed: int) 
     network = cast(_CountNetwork, model.network())
     device = find_device(model.device)
     weights_rng, counts_rng = np.random.default_rng(seed).spawn(2)
-    panel = uncensored(panel)
+    prepared = model._prepared(panel)
+    panel = prepared.panel
     first_batches = list(model.batches(panel))  # the same for every path
     highest_mean = _MOST_GROWTH * (1 + panel.sales.max(axis=1))
     paths = _Paths(*np.zeros((3, number, panel.n_series, steps), np.float32))
@@ -137,7 +137,8 @@ def _simulate(model: "Barnn", panel: Panel, number: int, steps: int, seed: int) 
             paths.draws[path, :, step] = draw
             if step + 1 < steps:
                 world = _one_period_on(world, sales=draw, observed=panel.has_history)
-    return paths
+    factor = prepared.ahead[:, :steps]  # what the cleaning stage took off
+    return paths._replace(means=paths.means * factor, draws=np.round(paths.draws * factor))
 
 # %% ../../nbs/api/models/barnn.ipynb #ac45e063
 _SERIES_AT_ONCE = 4096  # bounds the memory that finding the quantiles takes

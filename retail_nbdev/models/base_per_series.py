@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OneSeries', 'Unfit', 'run_each', 'PerSeriesState', 'PerSeriesForecaster']
 
-# %% ../../nbs/api/models/base_per_series.ipynb #ad3c8d2c
+# %% ../../nbs/api/models/base_per_series.ipynb #0344fd5b
 import json
 import time
 import warnings
@@ -19,7 +19,6 @@ import pandas as pd
 from joblib import cpu_count
 from threadpoolctl import threadpool_limits
 
-from ..cleaning.censoring import uncensored
 from ..core.distribution import LEVELS
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State, series_hashes
@@ -177,7 +176,7 @@ def _packed_fits(names: Array, results: list[Any]) -> Array:
         fits[name] = str(result) if isinstance(result, Unfit) else result
     return np.frombuffer(json.dumps(fits).encode(), np.uint8).copy()
 
-# %% ../../nbs/api/models/base_per_series.ipynb #89c85d05
+# %% ../../nbs/api/models/base_per_series.ipynb #1a87b248
 @dataclass(kw_only=True, eq=False)
 class PerSeriesForecaster(Forecaster[PerSeriesState]):
     """A model with its own parameters for each series, fitted on `workers` cores."""
@@ -250,4 +249,4 @@ class PerSeriesForecaster(Forecaster[PerSeriesState]):
 
     def series(self, panel: Panel) -> list[OneSeries]:
         """Each series of the panel, with what was fitted to it."""
-        return list(self._each(uncensored(panel), self._fitted(), self.fits))
+        return list(self._each(self._prepared(panel).panel, self._fitted(), self.fits))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['HELD_OUT_SHARE', 'Network', 'Trainer', 'hold_out', 'NetworkState', 'NetworkForecaster']
 
-# %% ../../nbs/api/neural/network.ipynb #f9a442eb
+# %% ../../nbs/api/neural/network.ipynb #f2b6476d
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
-from ..cleaning.censoring import uncensored
+from ..cleaning.stage import AS_RECORDED
 from ..core.distribution import Distribution, stretched
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State
@@ -32,7 +32,7 @@ from .layers import Sizes
 from .level_scaling import LevelCutter, LevelScaling, fit_level_scaling
 from .training_loop import Check, Schedule, to_arrays, to_tensors, train
 from ..runtime.fingerprints import checkpoint_folder, code_fingerprint, fingerprint
-from ..runtime.messages import whole_number
+from ..runtime.messages import InputError, whole_number
 
 # %% ../../nbs/api/neural/network.ipynb #62da29c0
 class Network(nn.Module):
@@ -272,7 +272,7 @@ def _origin_by_origin(
     as_given = by_origin.argsort()  # the inverse of that order
     return knots[as_given], means[as_given]
 
-# %% ../../nbs/api/neural/network.ipynb #53181cac
+# %% ../../nbs/api/neural/network.ipynb #c366640f
 @dataclass(kw_only=True, eq=False)
 class NetworkForecaster(_UsualChoices[_State]):
     """A model that is a network. `lookback` and `steps` override the history that it reads and its budget."""
@@ -282,7 +282,12 @@ class NetworkForecaster(_UsualChoices[_State]):
         return self._fit_windows(panel, training, validation)
 
     def fit_windows(self, panel: Panel, horizon: int, training: Windows, validation: Windows) -> Self:
-        """Fit on those windows only, and return the model."""
+        """Fit on those windows only, with the sales as they were recorded, and return the model."""
+        if self.cleaning:
+            raise InputError(
+                "Cleaning would carry sales from outside the windows into them. Use fit, or leave out cleaning=True."
+            )
+        self.cleaning = False
         if panel.stockouts is not None:
             panel = _until_last_target(panel, horizon, training, validation)
         return self._fit_with(panel, horizon, lambda panel: self._fit_windows(panel, training, validation))
@@ -332,7 +337,7 @@ class NetworkForecaster(_UsualChoices[_State]):
             windows = Windows(
                 series=np.arange(panel.n_series), origin=np.full(panel.n_series, panel.n_periods)
             )
-        cutter = self._cutter(uncensored(panel), dict(self._fitted()), find_device(self.device))
+        cutter = self._cutter(self._prepared(panel).panel, dict(self._fitted()), find_device(self.device))
         return cutter.in_order(windows)
 
     def _describe(self, panel: Panel, windows: Windows | None = None) -> tuple[Array, Array]:
@@ -352,11 +357,21 @@ class NetworkForecaster(_UsualChoices[_State]):
     def predict_windows(self, panel: Panel, windows: Windows) -> Distribution:
         """The forecast of each window, as windows by steps."""
         is_count = panel.is_count[windows.series, None]
-        if panel.stockouts is None:
+        if panel.stockouts is None and not self._adjusts(panel):
             knots, means = self._describe(panel, windows)
         else:
-            knots, means = _origin_by_origin(self._describe, panel, windows)
+            knots, means = _origin_by_origin(self._describe_at_end, panel, windows)
         return Distribution(knots, means, is_count)
+
+    def _adjusts(self, panel: Panel) -> bool:
+        cleaning = self._fitted().get("cleaning", AS_RECORDED)
+        return bool(cleaning["automatic"] or cleaning["events"] or panel.events)
+
+    def _describe_at_end(self, panel: Panel, windows: Windows) -> tuple[Array, Array]:
+        prepared = self._prepared(panel)
+        knots, means = self._describe(prepared.panel, windows)
+        factor = prepared.ahead[windows.series]
+        return knots * factor[..., None], means * factor
 
     @property
     def curves(self) -> pd.DataFrame:

@@ -44,9 +44,9 @@ def _shut_weekdays(has_row: Array, calendar: Calendar) -> Array:
     open_days = np.bincount(weekday, weights=has_row.any(axis=0))
     return open_days[weekday] == 0
 
-# %% ../../nbs/api/reading/gaps.ipynb #ba968296
-# About eight weeks. A judgement: sooner would end a product whose last rows are only missing.
-_PERIODS_UNTIL_ENDED = {"D": 56, "W": 8, "M": 2}
+# %% ../../nbs/api/reading/gaps.ipynb #d11fb71d
+# A judgement: sooner would end a product whose last rows are only missing.
+_PERIODS_UNTIL_ENDED = {"D": 20, "W": 3, "M": 2}
 
 
 def _ended(has_row: Array, absent: Array, calendar: Calendar) -> Array:
@@ -60,9 +60,39 @@ def _ended(has_row: Array, absent: Array, calendar: Calendar) -> Array:
     has_ended = final_run > np.maximum(longest_hole, _PERIODS_UNTIL_ENDED[calendar.freq])
     return after_last_row & has_ended[:, None]
 
-# %% ../../nbs/api/reading/gaps.ipynb #5253050b
-# A judgement: even a file that leaves out its zeros may have a few, as where a return cancels a sale.
+# %% ../../nbs/api/reading/gaps.ipynb #1f6fee79
+# These are judgements. Even a file that leaves out its zeros has a few, as where a return cancels a sale.
+_ZEROS_TO_TELL = 5
+_SHARE_OF_ZEROS_WRITTEN = 0.3
+
+
+def _own_habit(sales: Array, has_row: Array, absent: Array) -> tuple[Array, Array]:
+    """Which series plainly write their zeros, and which plainly leave them out."""
+    from scipy.special import lambertw
+
+    n_sold = (has_row & (sales > 0)).sum(axis=1)
+    n_zeros = (has_row & (sales == 0)).sum(axis=1)
+    mean = (sales.clip(min=0).sum(axis=1) / np.maximum(n_sold, 1)).clip(1.01, 30)
+    rate = mean + lambertw(-mean * np.exp(-mean)).real
+    is_whole = (sales == np.round(sales)).all(axis=1)
+    n_absent = absent.sum(axis=1)
+    expected = np.where(is_whole, np.minimum(n_sold / np.expm1(rate), n_zeros + n_absent), 0)
+
+    n_holes = (absent[:, 1:] & has_row[:, :-1]).sum(axis=1)
+    is_mostly_holes = (n_holes >= _ZEROS_TO_TELL) & (n_absent >= n_sold) & (n_zeros < n_holes / 2)
+    omits = is_mostly_holes | ((expected >= _ZEROS_TO_TELL) & (n_zeros < _SHARE_OF_ZEROS_WRITTEN * expected))
+    return ~omits & (n_zeros >= _ZEROS_TO_TELL), omits
+
+# %% ../../nbs/api/reading/gaps.ipynb #128e282a
 _ROWS_PER_WRITTEN_ZERO = 100
+
+
+def _omits_zeros(sales: Array, has_row: Array, absent: Array) -> Array:
+    """Which series leave out their zeros."""
+    writes, omits = _own_habit(sales, has_row, absent)
+    has_few_zeros = (has_row & (sales == 0)).sum() < has_row.sum() / _ROWS_PER_WRITTEN_ZERO
+    file_omits = has_few_zeros or omits.sum() > writes.sum()
+    return omits | (~writes & file_omits)
 
 
 def _absent_zeros(sales: Array, has_row: Array, absent: Array, calendar: Calendar, gaps: str | None) -> Array:
@@ -73,12 +103,8 @@ def _absent_zeros(sales: Array, has_row: Array, absent: Array, calendar: Calenda
     if gaps is not None:
         return zero
     zero |= absent & _ended(has_row, absent, calendar)
-    n_written_zeros = (has_row & (sales == 0)).sum()
-    omits_zeros = n_written_zeros < has_row.sum() / _ROWS_PER_WRITTEN_ZERO
-    if omits_zeros:
-        comes_near_zero = ~_never_near_zero(sales, has_row, absent)
-        zero |= absent & comes_near_zero[:, None]
-    return zero
+    is_zero_if_absent = _omits_zeros(sales, has_row, absent) & ~_never_near_zero(sales, has_row, absent)
+    return zero | (absent & is_zero_if_absent[:, None])
 
 # %% ../../nbs/api/reading/gaps.ipynb #677d945e
 def fill_gaps(sales: Array, has_row: Array, calendar: Calendar, gaps: str | None) -> tuple[Array, list[str]]:
