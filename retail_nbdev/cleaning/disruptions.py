@@ -99,7 +99,7 @@ def _has_ended(spans: Spans, blocks: Blocks, usual: Array, sign: int) -> Array:
         has_ended &= sign * log_ratio(_mean(spans, blocks.shape), _mean(side, blocks.shape)) > size / 4
     return has_ended
 
-# %% ../../nbs/api/cleaning/disruptions.ipynb #e0f31ec3
+# %% ../../nbs/api/cleaning/disruptions.ipynb #4aad10f7
 _MOVING_WEEKS = 5
 _DEEP = 0.3  # of the trend
 
@@ -123,7 +123,10 @@ def _shown_by_other_years(spans: Spans, blocks: Blocks, sign: int) -> Array:
 def _is_one_off(spans: Spans, blocks: Blocks, sign: int) -> Array:
     shape, shown = _mean(spans, blocks.shape), _shown_by_other_years(spans, blocks, sign)
     own = sign * log_ratio(shape, 1)
-    is_unlike_others = (shown < own / 2) & (own > _EDGE)
+    third = np.maximum(spans.length // 3, 1)
+    first_third = _shown_by_other_years(spans._replace(stop=spans.start + third), blocks, sign)
+    last_third = _shown_by_other_years(spans._replace(start=spans.stop - third), blocks, sign)
+    is_unlike_others = (shown < own / 2) & ~(np.fmax(first_third, last_third) > own) & (own > _EDGE)
     age = blocks.rate.shape[1] - (~np.isnan(blocks.rate)).argmax(axis=1)[spans.series]
     if sign > 0:
         return is_unlike_others & (age >= blocks.lasting(104))

@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['find_endings']
 
-# %% ../../nbs/api/cleaning/endings.ipynb #49204e26
+# %% ../../nbs/api/cleaning/endings.ipynb #c796a989
 import numpy as np
+from scipy.special import betaln
 
 from .spans import Spans
 from ..data.calendar import Array
 from ..data.covariate import last_position
 from ..data.panel import Panel
-from ..features.rolling import divide
 
 # %% ../../nbs/api/cleaning/endings.ipynb #64add335
 def _could_sell(panel: Panel) -> Array:
@@ -19,9 +19,10 @@ def _could_sell(panel: Panel) -> Array:
     in_stock = True if panel.stockouts is None else ~panel.stockouts
     return panel.observed & in_stock & is_open
 
-# %% ../../nbs/api/cleaning/endings.ipynb #fb3eebec
+# %% ../../nbs/api/cleaning/endings.ipynb #e81e86ec
 # Judgements: a wrong ending stops the orders, and then the shelf stays empty.
-_BY_CHANCE = 1e-5
+_BY_CHANCE = 2e-4
+_PRIOR = 0.15  # periods of each kind; a product that has never missed a period may well never miss one
 _LEAST_PERIODS = {"D": 21, "W": 4, "M": 3}
 _TIMES_LONGEST = 1.5
 
@@ -34,10 +35,11 @@ def _is_too_long(panel: Panel, last_sale: Array) -> Array:
     is_earlier = np.arange(panel.n_periods) <= last_sale[:, None]
     present, longest = gap[:, -1], (gap * is_earlier).max(axis=1)
 
-    reach = max(panel.calendar.year // 2, 12)
-    lately = Spans(np.arange(panel.n_series), last_sale + 1 - reach, last_sale + 1)
-    share = divide(lately.sums(sold & could_sell), lately.sums(could_sell) + 0.3, 0)
-    is_unlikely = present * np.log1p(-share) < np.log(_BY_CHANCE)
+    reach = max(panel.calendar.year // 2, 24)
+    lately = Spans(np.arange(panel.n_series), last_sale - reach, last_sale)
+    with_sale = np.maximum(lately.sums(sold & could_sell) - 1, 0) + _PRIOR
+    without = lately.sums(~sold & could_sell) + _PRIOR
+    is_unlikely = betaln(with_sale, without + present) - betaln(with_sale, without) < np.log(_BY_CHANCE)
     return (
         is_unlikely & (present >= _LEAST_PERIODS[panel.calendar.freq]) & (present > _TIMES_LONGEST * longest)
     )

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['event_factors']
 
-# %% ../../nbs/api/cleaning/event_effects.ipynb #652e5c97
+# %% ../../nbs/api/cleaning/event_effects.ipynb #ff693a58
 from dataclasses import replace
 
 import numpy as np
 
-from .day_effects import own_share, with_whole_shop
+from .day_effects import shrunk, with_whole_shop
 from .plan_effects import planned_log_lift
 from .usual_demand import expected_demand, lot_size
 from ..data.calendar import Array
@@ -16,7 +16,7 @@ from ..data.panel import Panel
 from ..data.shop_events import Event, event_shares
 from ..features.rolling import divide
 
-# %% ../../nbs/api/cleaning/event_effects.ipynb #7e2eedf9
+# %% ../../nbs/api/cleaning/event_effects.ipynb #85d0413f
 def _effect(shares: Array, sales: Array, expected: Array, variance: Array) -> Array | None:
     """Each series' effect as a column, or None if the event has no past."""
     information = (shares**2 * expected).sum(axis=1)
@@ -26,9 +26,8 @@ def _effect(shares: Array, sales: Array, expected: Array, variance: Array) -> Ar
     weight = divide(1, np.sqrt(divide(expected.sum(axis=1), (expected > 0).sum(axis=1), 0)), 0)
     shop = float(weight @ excess / (weight @ information))
     own = divide(excess, information, shop)
-    noise = (shares**2 * variance).sum(axis=1) * max(1 + shop, 0.3) ** 1.5
-    distance = divide((excess - shop * information) ** 2, noise, 0)
-    return (shop + own_share(distance) * (own - shop))[:, None]
+    uncertainty = divide((shares**2 * variance).sum(axis=1), information.astype(float) ** 2, np.inf)
+    return shrunk(1 + own, np.array(1 + shop), uncertainty)[:, None] - 1
 
 # %% ../../nbs/api/cleaning/event_effects.ipynb #071759fd
 def event_factors(panel: Panel, horizon: int, events: list[Event]) -> dict[str, Array]:

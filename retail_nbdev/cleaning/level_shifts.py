@@ -23,7 +23,7 @@ from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.rolling import Trailing, divide
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #88e7baba
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #f3baf29e
 def _smooth_season(seasonal: Array, blocks: Blocks) -> Array:
     from scipy.ndimage import uniform_filter1d
 
@@ -39,12 +39,18 @@ def _adjusted(blocks: Blocks, seasonal: Array) -> Array:
     return divide(blocks.rate, np.where(smooth > 0.2, smooth, 0))
 
 
+def _shop_shape(blocks: Blocks) -> Array:
+    """One row: the median shape of the series in each block, among those that sell in most blocks."""
+    is_steady = row_median(blocks.rate) > 0
+    return row_median(np.where(is_steady, blocks.shape, np.nan).T).T
+
+
 def _window(values: Array, first: Array, stop: Array) -> Array:
     """The values from each series' own `first` block up to its `stop`, with NaN elsewhere."""
     block = np.arange(values.shape[1])
     return np.where((block >= first) & (block < stop), values, np.nan)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #ffb63a4f
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #f2a845af
 _LEAST_WEEKS = 5  # a judgement: a shorter change is too often over by next month
 
 
@@ -60,12 +66,10 @@ def _step_sizes(adjusted: Array, blocks: Blocks) -> Array:
     return np.abs(step) * np.sqrt(divide(m * n, m + n))
 
 
-def _likeliest_step(sizes: Array, seasonal: Array, blocks: Blocks) -> Array:
+def _likeliest_step(sizes: Array, was_seen: Array, blocks: Blocks) -> Array:
     """The first block at the new level, as a column; 0 if no block may be."""
     age = np.arange(sizes.shape[1], 0, -1)
-    was_seen = (~np.isnan(seasonal)).cumsum(axis=1) > blocks.lasting(13)
-    is_the_shops = (len(sizes) >= 3) & (sizes < 2 * row_median(sizes.T).T)
-    may_be = np.where(was_seen, age <= blocks.lasting(78), (age <= blocks.lasting(13)) & ~is_the_shops)
+    may_be = age <= np.where(was_seen, blocks.lasting(78), blocks.lasting(13))
     return np.where(may_be, np.nan_to_num(sizes), 0).argmax(axis=1, keepdims=True)
 
 # %% ../../nbs/api/cleaning/level_shifts.ipynb #b2bd59b2
@@ -88,9 +92,10 @@ def _stands_out(sizes: Array, first: Array, noise: Array, blocks: Blocks) -> Arr
     has_larger_nearby = (~is_elsewhere & (sizes > size)).any(axis=1, keepdims=True)
     return (size >= least) & ~has_larger_nearby
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #a1a61a3c
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #1ef06c33
 # Judgements, set by looking at what is found in real sales.
 _LEAST_FACTOR = 1.4
+_LEAST_FACTOR_UNSEEN = 1.7  # where no earlier year shows the season
 _MOST_FACTOR = 8
 _LEAST_DISTANCE = 6  # Poisson standard deviations
 
@@ -120,7 +125,7 @@ def _shift_factor(adjusted: Array, blocks: Blocks, first: Array, noise: Array) -
     is_shift &= (size <= np.log(_MOST_FACTOR)) & (
         poisson_distance(new_units, old_units, blocks.lot) >= _LEAST_DISTANCE
     )
-    leeway = np.clip(2.5 * noise / near**0.5, 0.3 * size, 0.5 * size)
+    leeway = np.clip(2.5 * noise / near**0.5, 0.35 * size, 0.5 * size)
     for level, start in ((old, first - near), (new, first), (new, end - near)):
         is_shift &= np.abs(_log_level(adjusted, start, start + near) - level) <= leeway
     as_recorded = _log_level(blocks.rate, first, first + 2 * near) - _log_level(
@@ -128,7 +133,7 @@ def _shift_factor(adjusted: Array, blocks: Blocks, first: Array, noise: Array) -
     )
     return np.where(is_shift & (direction * as_recorded >= 0.5 * size), np.exp(new - old), np.nan)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #4afa4bdf
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #4a320902
 class Shifts(NamedTuple):
     """Each shifted series' time at its new level, and the new level over the old."""
 
@@ -140,13 +145,23 @@ def find_shifts(panel: Panel) -> Shifts:
     """The level shifts that have lasted to the end of the history, at most one for a series."""
     blocks = to_blocks(panel, weekday_factors(panel))
     seasonal = season(blocks, earlier_only=True)
+    was_seen = (~np.isnan(seasonal)).cumsum(axis=1) > blocks.lasting(13)
+    if panel.n_series >= 3:
+        knows_its_season = was_seen[:, -blocks.lasting(13) :].all(axis=1, keepdims=True)
+        seasonal = np.where(knows_its_season, seasonal, _shop_shape(blocks))
+        was_seen &= knows_its_season
     adjusted = _adjusted(blocks, seasonal)
-    sizes, noise = _step_sizes(adjusted, blocks), _block_noise(adjusted)
-    first = _likeliest_step(sizes, seasonal, blocks)
+    sizes = _step_sizes(adjusted, blocks)
+    first = _likeliest_step(sizes, was_seen, blocks)
+    # A run of promotions is jagged, and a new level is not. Its few blocks may look rough by chance, though.
+    noise = np.fmax(
+        _block_noise(adjusted), _block_noise(_window(adjusted, first, np.array(sizes.shape[1]))) / 1.5
+    )
     factor = np.where(
         _stands_out(sizes, first, noise, blocks), _shift_factor(adjusted, blocks, first, noise), np.nan
     )[:, 0]
-    series = np.flatnonzero(~np.isnan(factor))
+    least = np.where(np.take_along_axis(was_seen, first, axis=1)[:, 0], _LEAST_FACTOR, _LEAST_FACTOR_UNSEEN)
+    series = np.flatnonzero(np.maximum(factor, 1 / factor) >= least)
 
     start, factor = blocks.period_of(first[series, 0], panel.n_periods), factor[series]
     reach = blocks.lasting(13) * blocks.size
@@ -178,7 +193,7 @@ def _fit_line(values: Array) -> _Line:
     fit = divide(slope[:, 0] * (x * y).sum(axis=1), (y**2).sum(axis=1))[:, None]
     return _Line(mean - slope * mean_time, slope, fit)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #e52fe5ad
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #ad1fdb6c
 # Judgements, set by looking at what is found in real sales.
 _LEAST_GROWTH = 1.5
 _LEAST_FIT = 0.75
@@ -187,7 +202,8 @@ _FLAT = 1.25
 
 def _steady_line(blocks: Blocks, adjusted: Array, seasonal: Array, window: int) -> _Line:
     """The line through the last `window` blocks; its slope is NaN where that is no steady growth."""
-    recent = adjusted[:, -window:]
+    was_seen = ~np.isnan(seasonal[:, -window:]).any(axis=1, keepdims=True)
+    recent = np.where(was_seen, adjusted, blocks.rate)[:, -window:]
     line, half = _fit_line(recent), recent.shape[1] // 2
     start = np.maximum(line.end - line.slope * (recent.shape[1] - 1), 0.05 * line.end)
     growth = divide(line.end, start)
@@ -198,8 +214,10 @@ def _steady_line(blocks: Blocks, adjusted: Array, seasonal: Array, window: int) 
     is_steady &= _fit_line(blocks.rate[:, -window:]).slope >= line.slope / 2  # as recorded, too
     is_steady &= row_median(recent[:, -3:]) >= 0.75 * line.end  # and it has not just stopped
     shop_is_flat = (len(recent) >= 3) & (row_median(growth.T) < _FLAT)
-    was_seen = ~np.isnan(seasonal[:, -window:]).any(axis=1, keepdims=True)
-    return line._replace(slope=np.where(is_steady & (shop_is_flat | was_seen), line.slope, np.nan))
+    spans_a_year = (~np.isnan(recent)).sum(axis=1, keepdims=True) >= blocks.lasting(52)
+    return line._replace(
+        slope=np.where(is_steady & (shop_is_flat | was_seen | spans_a_year), line.slope, np.nan)
+    )
 
 # %% ../../nbs/api/cleaning/level_shifts.ipynb #b1943362
 _DAMPING = 0.98

@@ -17,11 +17,11 @@ from ..data.holidays import period_shares
 from ..data.panel import Panel
 from ..features.rolling import divide
 
-# %% ../../nbs/api/cleaning/moving_seasons.ipynb #76eb4cf4
+# %% ../../nbs/api/cleaning/moving_seasons.ipynb #ecca08a7
 _EDGES = {  # for days and weeks, and for longer periods
     "Ramadan and Eid al-Fitr": ((-37, -30, -20, -10, -3, 0, 3, 10), (-30, 0, 3)),
     "Eid al-Adha": ((-14, -7, -2, 0, 4), (-10, 0, 4)),
-    "Lunar New Year": ((-28, -21, -14, -7, -2, 0, 3, 7, 15), (-21, 0, 1, 15)),
+    "Lunar New Year": ((-28, -21, -14, -7, -2, 0, 3, 7, 15), (-21, 0, 1, 7)),
     "Diwali": ((-28, -21, -14, -7, -2, 0, 2, 8), (-21, 0, 1)),
     "Orthodox Easter": ((-21, -14, -7, -3, 0, 2, 8), (-14, 0, 1)),
 }

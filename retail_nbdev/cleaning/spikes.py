@@ -28,12 +28,12 @@ def _block_maxima(values: Array, blocks: Blocks) -> Array:
     padded = np.pad(values, ((0, 0), (-values.shape[1] % blocks.size, 0)))
     return np.where(np.isnan(blocks.rate), np.nan, padded.reshape(len(values), -1, blocks.size).max(axis=2))
 
-# %% ../../nbs/api/cleaning/spikes.ipynb #9be031cf
+# %% ../../nbs/api/cleaning/spikes.ipynb #57b225b9
 # Judgements, set so that clean simulated shops have next to no spikes.
 _LEAST_HEIGHT = 3
 _TIMES_ORDINARY = 3
 _TIMES_LARGEST = 1.5
-_LEAST_DISTANCE = 6  # Poisson standard deviations
+_LEAST_DISTANCE = 7  # Poisson standard deviations
 _LEAST_SALES = 8  # periods with a sale; fewer show no habit
 
 

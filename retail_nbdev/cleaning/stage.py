@@ -52,7 +52,7 @@ def new_cleaning(panel: Panel, automatic: bool) -> Cleaning:
     dates = look_up_dates(panel.calendar.country, years)
     return Cleaning(automatic=automatic, dates=dates, events=[*panel.events], effects=None, spike_risk=None)
 
-# %% ../../nbs/api/cleaning/stage.ipynb #75c55da9
+# %% ../../nbs/api/cleaning/stage.ipynb #aaa92f3d
 @dataclass(eq=False)
 class Prepared:
     """A history as a model is to see it, and what must be put back into its forecast."""
@@ -70,7 +70,7 @@ class Prepared:
     @property
     def used(self) -> Array:
         """Series by time: the sales as used, with the calendar's effects on them again."""
-        return self.panel.sales * self.calendar_factor[:, : self.panel.n_periods]
+        return self.panel.demand * self.calendar_factor[:, : self.panel.n_periods]
 
 # %% ../../nbs/api/cleaning/stage.ipynb #93f63c0e
 def _all_events(panel: Panel, cleaning: Cleaning) -> tuple[tuple[Event, ...], list[str]]:

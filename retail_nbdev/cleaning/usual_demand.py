@@ -4,18 +4,19 @@
 __all__ = ['running_median', 'row_median', 'typical_sale', 'weekday_factors', 'lot_size', 'poisson_distance', 'Blocks',
            'to_blocks', 'local_level', 'year_lags', 'other_years', 'season', 'expected_demand', 'with_demand']
 
-# %% ../../nbs/api/cleaning/usual_demand.ipynb #5a1a9428
+# %% ../../nbs/api/cleaning/usual_demand.ipynb #c0a1624c
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.special import kl_div
 
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.rolling import divide
 
-# %% ../../nbs/api/cleaning/usual_demand.ipynb #48c6094a
+# %% ../../nbs/api/cleaning/usual_demand.ipynb #01a7cd64
 def running_median(values: Array, window: int) -> Array:
     """Series by time: the median of about `window` known values around each period; NaN if a series has none."""
     from scipy.ndimage import median_filter
@@ -33,6 +34,7 @@ def running_median(values: Array, window: int) -> Array:
 
 def row_median(values: Array) -> Array:
     """The median of the known values in each row, as a column; NaN where there are none."""
+    values = np.pad(values, ((0, 0), (0, 1)), constant_values=np.nan)  # so that no row is empty
     number = (~np.isnan(values)).sum(axis=1, keepdims=True)
     middle = np.maximum(np.hstack([(number - 1) // 2, number // 2]), 0)
     return np.take_along_axis(np.sort(values, axis=1), middle, axis=1).mean(axis=1, keepdims=True)
@@ -61,7 +63,7 @@ def weekday_factors(panel: Panel) -> Array:
     factors = divide(totals + prior, days * mean + prior, 1)
     return (factors / factors.mean(axis=1, keepdims=True))[:, np.arange(panel.n_periods) % 7]
 
-# %% ../../nbs/api/cleaning/usual_demand.ipynb #d8dc2b9d
+# %% ../../nbs/api/cleaning/usual_demand.ipynb #09ecda58
 def lot_size(panel: Panel) -> Array:
     """The units that each series sells at a time, as a column. Zero for a steady flow of fractions."""
     sold = panel.demand > 0
@@ -73,7 +75,8 @@ def lot_size(panel: Panel) -> Array:
 
 def poisson_distance(actual: Array, expected: Array, lot: Array) -> Array:
     """How many standard deviations `actual` lies from `expected`, if only the chance arrival of lots moved it."""
-    return divide(2 * np.abs(np.sqrt(actual) - np.sqrt(expected)), np.sqrt(lot), np.inf)
+    deviance = 2 * kl_div(np.maximum(actual, 0), np.maximum(expected, 1e-30))
+    return np.sqrt(divide(np.maximum(deviance, 0), lot, np.inf))
 
 # %% ../../nbs/api/cleaning/usual_demand.ipynb #a16b10a3
 _LOWEST_TREND = 0.25  # of the mean: what is measured against a trend near zero means nothing

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['HELD_OUT_SHARE', 'Network', 'Trainer', 'hold_out', 'NetworkState', 'NetworkForecaster']
 
-# %% ../../nbs/api/neural/network.ipynb #f2b6476d
+# %% ../../nbs/api/neural/network.ipynb #5c5ceafd
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
-from ..cleaning.stage import AS_RECORDED
+from ..cleaning.stage import AS_RECORDED, Cleaning
 from ..core.distribution import Distribution, stretched
 from ..core.forecast import Forecast, forecast_for
 from ..core.forecaster import Forecaster, State
@@ -272,7 +272,7 @@ def _origin_by_origin(
     as_given = by_origin.argsort()  # the inverse of that order
     return knots[as_given], means[as_given]
 
-# %% ../../nbs/api/neural/network.ipynb #c366640f
+# %% ../../nbs/api/neural/network.ipynb #056b32e5
 @dataclass(kw_only=True, eq=False)
 class NetworkForecaster(_UsualChoices[_State]):
     """A model that is a network. `lookback` and `steps` override the history that it reads and its budget."""
@@ -364,7 +364,7 @@ class NetworkForecaster(_UsualChoices[_State]):
         return Distribution(knots, means, is_count)
 
     def _adjusts(self, panel: Panel) -> bool:
-        cleaning = self._fitted().get("cleaning", AS_RECORDED)
+        cleaning: Cleaning = cast(State, self._fitted()).get("cleaning", AS_RECORDED)
         return bool(cleaning["automatic"] or cleaning["events"] or panel.events)
 
     def _describe_at_end(self, panel: Panel, windows: Windows) -> tuple[Array, Array]:
