@@ -27,12 +27,12 @@ def _options(*options: _Decorator) -> _Decorator:
 
     return decorate
 
-# %% ../nbs/api/cli.ipynb #aa67bda6
+# %% ../nbs/api/cli.ipynb #ae4dafd7
 _reading_flags = _options(
     click.option("--id", metavar="A,B", help="Columns that name a series, such as store and product."),
     click.option("--time", metavar="COL", help="Column of dates, or YEAR,MONTH."),
     click.option("--target", metavar="COL", help="Column to forecast."),
-    click.option("--freq", metavar="D|W|M", help="Forecast days, weeks or months; finer rows are summed."),
+    click.option("--freq", metavar="D|W|M|Q", help="Sum finer rows into days, weeks, months or quarters."),
     click.option(
         "--join", metavar="FILE", multiple=True, help="Side table that shares id or time columns. Repeatable."
     ),

@@ -67,7 +67,7 @@ def dates_in(saved: Dates, years: range) -> list[dict[str, Array]]:
                 by_name[name] = np.union1d(by_name.get(name, np.array([], "M8[D]")), np.array(days, "M8[D]"))
     return found
 
-# %% ../../nbs/api/cleaning/calendar_effects.ipynb #557018eb
+# %% ../../nbs/api/cleaning/calendar_effects.ipynb #5a3a408c
 def _divided(panel: Panel, factor: Array) -> Panel:
     past = factor[:, : panel.n_periods]
     observed = panel.observed & (past > SHUT)
@@ -86,7 +86,7 @@ class Adjusted(NamedTuple):
 def without_calendar_effects(
     panel: Panel, horizon: int, days: dict[str, Array], feasts: dict[str, Array], only: Collection[str] | None
 ) -> Adjusted:
-    """Take off closures and the panel's own events, and then `feasts` and `days`: all of those, or `only` some."""
+    """Take off the periods' lengths, closures and own events, and then `feasts` and `days`: all, or `only` some."""
     closed = [event for event in panel.events if event["kind"] == "closed"]
     own = [event for event in panel.events if event["kind"] == "event"]
     feasts = {name: dates for name, dates in feasts.items() if only is None or name in only}
@@ -95,8 +95,9 @@ def without_calendar_effects(
         lambda rest: season_factors(rest, horizon, feasts),
         lambda rest: day_factors(rest, horizon, days, only),
     ]
-    total, effects = 1 - event_shares(panel, closed, panel.n_periods + horizon), []
-    rest = _divided(panel, total) if closed else panel
+    lengths = panel.calendar.lengths(panel.n_periods + horizon)
+    total, effects = lengths * (1 - event_shares(panel, closed, len(lengths))), []
+    rest = _divided(panel, total) if closed or (lengths != 1).any() else panel
     for measure in measures:
         if found := measure(rest):
             total = total * np.prod(list(found.values()), axis=0)

@@ -92,7 +92,7 @@ def period_shares(calendar: Calendar, length: int, days: Array) -> Array:
     inside = (period >= 0) & (period < length)
     return np.bincount(period[inside], np.isin(every_day[inside], days)) / np.bincount(period[inside])
 
-# %% ../../nbs/api/data/holidays.ipynb #14d3e495
+# %% ../../nbs/api/data/holidays.ipynb #42ee79e4
 # Periods on each side of a holiday. A judgement: wider catches a longer run-up, and takes in more ordinary trade.
 _REACH = {"D": 10, "W": 3, "M": 2}
 
@@ -113,6 +113,13 @@ def holiday_distances(calendar: Calendar, length: int) -> dict[str, Array]:
 def date_parts(calendar: Calendar, length: int) -> dict[str, Array]:
     """Where each of the first `length` periods lies in its week, month and year, as columns by name."""
     dates = calendar.dates(length)
+    if (
+        calendar.fiscal
+    ):  # whose dates wander across the ends of months, so the middle counts, with its fraction
+        numbers = calendar.fiscal.numbers(dates)
+        first_days = calendar.fiscal.first_days(numbers)
+        middles = pd.DatetimeIndex(first_days + (calendar.fiscal.first_days(numbers + 1) - first_days) // 2)
+        return {"month": (middles.month + middles.day / middles.days_in_month - 0.5).to_numpy()}
     if calendar.freq == "M":
         return {"month": dates.month.to_numpy()}
     parts = {"day of year": dates.day_of_year, "day of month": dates.day}

@@ -65,7 +65,7 @@ def _earlier_year_candidates(history: History, rows: Rows, growth: Array) -> Nam
         growth_since = first_known(divide(level_now, level_then), growth).clip(*GROWTH_LIMITS)
         yield f"{years} years ago", history.last_year(rows, years=years) * growth_since
 
-# %% ../../nbs/api/features/candidate_forecasts.ipynb #027b8f09
+# %% ../../nbs/api/features/candidate_forecasts.ipynb #4f7ef2a6
 _MORE_WINDOWS = {"D": (3, 14, 56), "W": (1, 2, 8), "M": (1,)}  # beside those of the reference forecast
 
 
@@ -73,7 +73,7 @@ def own_candidates(history: History, rows: Rows) -> Named:
     """The candidates from each series' own past, by name: its recent means, and its earlier seasons."""
     freq = history.panel.calendar.freq
     weekday = history.weekday_factor(rows)
-    for window in (*history.windows, *_MORE_WINDOWS[freq]):
+    for window in dict.fromkeys([*history.windows, *_MORE_WINDOWS[freq]]):
         yield f"mean of {window}", history.mean(rows, window) * weekday
     growths = {window: first_known(history.growth(rows, window), 1) for window in history.windows}
     growth = np.mean([growths[window] for window in history.windows.of_level], axis=0)

@@ -3,16 +3,16 @@
 # %% auto #0
 __all__ = ['month_drivers', 'column_driver', 'drivers_of']
 
-# %% ../../nbs/api/features/drivers.ipynb #b79d6256
+# %% ../../nbs/api/features/drivers.ipynb #26625866
 import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array, Calendar
 from ..data.covariate import Covariate
-from ..data.holidays import holiday_distances
+from ..data.holidays import holiday_distances, holiday_periods
 from ..data.panel import Panel
 from .column_selection import Inputs, departures, known_column, numeric_known
-from .reference_forecast import WINDOWS
+from .reference_forecast import windows_of
 from .rolling import divide
 
 # %% ../../nbs/api/features/drivers.ipynb #57418486
@@ -51,7 +51,23 @@ def month_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
     drivers["leap"] = np.where(month_of_year == 2, extra_days / 28, 0)
     return drivers
 
-# %% ../../nbs/api/features/drivers.ipynb #de7ffcc9
+# %% ../../nbs/api/features/drivers.ipynb #241cd3e4
+_EASTER_DAYS = 35
+
+
+def _fiscal_drivers(calendar: Calendar, length: int) -> dict[str, Array]:
+    """Whether each of `length` fiscal periods holds Easter, less the chance of that."""
+    easters = holiday_periods(calendar, length).get("Easter")
+    if easters is None:
+        return {}
+    years = range(calendar.start.year - 1, calendar.dates(length)[-1].year + 2)
+    earliest = np.array([f"{year}-03-22" for year in years], "M8[D]")
+    possible = calendar.positions(earliest[:, None] + np.arange(_EASTER_DAYS)).ravel()
+    chance = np.bincount(possible[possible >= 0], minlength=length)[:length] / _EASTER_DAYS
+    size = _EASTER_SIZE * calendar.year / 12
+    return {"Easter": size * (np.isin(np.arange(length), easters) - chance)}
+
+# %% ../../nbs/api/features/drivers.ipynb #e8ee56d0
 def column_driver(column: Covariate, window: int) -> Covariate:
     """A numeric column as a driver, of the same shape.
 
@@ -70,9 +86,10 @@ def drivers_of(panel: Panel, inputs: Inputs, length: int) -> dict[str, Covariate
     drivers = {}
     if panel.calendar.freq == "M":
         shared_row = np.zeros(panel.n_series, int)
-        for name, values in month_drivers(panel.calendar, length).items():
+        make_up = _fiscal_drivers if panel.calendar.fiscal else month_drivers
+        for name, values in make_up(panel.calendar, length).items():
             drivers[f"calendar: {name}"] = Covariate(values[None].astype(np.float32), shared_row)
-    window = WINDOWS[panel.calendar.freq].long
+    window = windows_of(panel.calendar).long
     for name in numeric_known(inputs):
         drivers[name] = column_driver(known_column(panel, inputs, name, length), window)
     return drivers

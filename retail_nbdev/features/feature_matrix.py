@@ -72,14 +72,14 @@ def _candidates(history: History, rows: Rows, groups: dict[str, Array]) -> Named
     if history.panel.calendar.freq != "D" and groups:
         yield from pooled_candidates(history, rows, list(groups.values()))
 
-# %% ../../nbs/api/features/feature_matrix.ipynb #d6dd843a
+# %% ../../nbs/api/features/feature_matrix.ipynb #2f91351e
 _LAGS = {"D": 7, "W": 4, "M": 13}
 
 
 def _own_sales(history: History, rows: Rows) -> Named:
     """The latest sales, and the level a year before the origin, in units of sales."""
     calendar = history.panel.calendar
-    for lag in range(_LAGS[calendar.freq]):
+    for lag in range(calendar.year + 1 if calendar.fiscal else _LAGS[calendar.freq]):
         yield f"lag {lag + 1}", history.sales.mean(rows.series, rows.origin - lag, window=1)
     origin_last_year = rows.origin - calendar.year
     for window in (history.windows.short, history.windows.medium):

@@ -14,7 +14,7 @@ from ..data.panel import Panel
 from .base_point_forecast import Rule, RuleForecaster, RuleState, flat, recent_mean
 from ..runtime.messages import whole_number
 
-# %% ../../nbs/api/models/baselines.ipynb #31a3318b
+# %% ../../nbs/api/models/baselines.ipynb #290f5efb
 @dataclass(kw_only=True, eq=False)
 class Naive(RuleForecaster[RuleState]):
     """The last observed value."""
@@ -27,7 +27,7 @@ class Naive(RuleForecaster[RuleState]):
 
 @dataclass(kw_only=True, eq=False)
 class MovingAverage(RuleForecaster[RuleState]):
-    """The mean of the last `window` periods: by default 28 days, 8 weeks or 6 months."""
+    """The mean of the last `window` periods: by default 28 days, 8 weeks, 6 months or 4 quarters."""
 
     name = "moving_average"
     window: int | None = None
@@ -45,10 +45,10 @@ def _latest_in_season(panel: Panel, season: int) -> Array:
     by_place = a_season_later.reshape(panel.n_series, -1, season).swapaxes(1, 2)  # series, place, cycle
     return carry_forward(by_place).swapaxes(1, 2).reshape(a_season_later.shape)
 
-# %% ../../nbs/api/models/baselines.ipynb #d60e0872
+# %% ../../nbs/api/models/baselines.ipynb #75c60220
 @dataclass(kw_only=True, eq=False)
 class SeasonalNaive(RuleForecaster[RuleState]):
-    """The value one `season` earlier: by default 7 days, 52 weeks or 12 months."""
+    """The value one `season` earlier: by default 7 days, or a year of longer periods."""
 
     name = "seasonal_naive"
     season: int | None = None

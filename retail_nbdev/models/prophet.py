@@ -52,7 +52,7 @@ def _frame(series: OneSeries, regressors: list[str]) -> pd.DataFrame:
     # Older releases of Prophet take every date for nanoseconds, and so lose the seasons.
     return table.rename_axis("ds").reset_index().astype({"ds": "M8[ns]"})
 
-# %% ../../nbs/api/models/prophet.ipynb #172df3d1
+# %% ../../nbs/api/models/prophet.ipynb #96f06e0a
 # These are judgements, between following the shape of the year and fitting its noise.
 _LEAST_YEARS = 1.5
 _YEARLY_WAVES = 10
@@ -64,7 +64,7 @@ def _yearly_waves(series: OneSeries) -> int:
     if len(series.sales) < _LEAST_YEARS * series.calendar.year:
         return 0
     if series.calendar.freq == "M":
-        return _YEARLY_WAVES_IN_MONTHS
+        return min(_YEARLY_WAVES_IN_MONTHS, series.calendar.year // 2)
     return _YEARLY_WAVES
 
 # %% ../../nbs/api/models/prophet.ipynb #a7cf300f

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['LevelScaling', 'fit_level_scaling', 'PlanCutter', 'LevelCutter']
 
-# %% ../../nbs/api/neural/level_scaling.ipynb #eb79c8bc
+# %% ../../nbs/api/neural/level_scaling.ipynb #d2f15080
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from retail_nbdev.features.column_selection import (
     static_codes,
     static_numbers,
 )
-from ..features.reference_forecast import WINDOWS, Anchors, History
+from ..features.reference_forecast import Anchors, History, windows_of
 from ..features.rolling import Trailing, divide, first_known
 from ..features.training_rows import Rows
 from .batches import Batch, Cutter, Strip
@@ -84,7 +84,7 @@ def _calendar(calendar: Calendar, length: int, holidays: list[str]) -> Array:
         channels += [distance == 0, run_up]
     return np.stack(channels, axis=-1)
 
-# %% ../../nbs/api/neural/level_scaling.ipynb #6390205c
+# %% ../../nbs/api/neural/level_scaling.ipynb #cafb081b
 _MOST_LABELS = 40  # each label costs a channel; those beyond this many get none
 _CHANGE_GAIN = 5  # a change of a fifth, such as a price cut, is then as large as a flag
 
@@ -98,7 +98,7 @@ def _known_strip(panel: Panel, inputs: LevelScaling, name: str, length: int, dev
     elif name in inputs["flags"]:
         values = column.values
     else:
-        _, _, long, _ = WINDOWS[panel.calendar.freq]
+        long = windows_of(panel.calendar).long
         values = _CHANGE_GAIN * departures(column.values, ~np.isnan(column.values), long)
     return Strip(values, column.rows, device)
 

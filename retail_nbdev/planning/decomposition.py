@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['PARTS', 'column_effects', 'importance', 'split_forecast', 'explain']
 
-# %% ../../nbs/api/planning/decomposition.ipynb #01f6b0f1
+# %% ../../nbs/api/planning/decomposition.ipynb #3fda5a38
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -18,17 +18,16 @@ from ..data.covariate import Covariate
 from ..data.holidays import holiday_distances
 from ..data.panel import Panel
 from ..features.drivers import column_driver
-from ..features.reference_forecast import WINDOWS
+from ..features.reference_forecast import windows_of
 from ..features.rolling import Trailing, divide
 from ..tables.header_words import says
 
 PARTS = ("level", "season", "holidays", "price", "promotions", "other")
 
-# %% ../../nbs/api/planning/decomposition.ipynb #9d4fce4e
+# %% ../../nbs/api/planning/decomposition.ipynb #7b478b69
 def _recent_window(panel: Panel) -> int:
     """The periods from which a usual price or level is taken: 112 days, 26 weeks or 12 months."""
-    _, _, window, _ = WINDOWS[panel.calendar.freq]
-    return window
+    return windows_of(panel.calendar).long
 
 
 def _at_usual(column: Covariate, panel: Panel, horizon: int) -> Covariate:
@@ -180,7 +179,7 @@ def _ordinary_periods(panel: Panel, columns: list[str], window: int) -> Array:
     is_ordinary |= panel.observed & has_too_few
     return is_ordinary
 
-# %% ../../nbs/api/planning/decomposition.ipynb #1f6fe410
+# %% ../../nbs/api/planning/decomposition.ipynb #59c1c3a6
 _SEASONAL_INDEX_RANGE = (0.5, 2)  # a judgement: one year is weak evidence for a stronger season
 
 
@@ -190,7 +189,7 @@ def _level(panel: Panel, columns: list[str]) -> Array:
     year = panel.calendar.year
     now = panel.n_periods
     series = np.arange(panel.n_series)
-    sales = Trailing(panel.demand, _ordinary_periods(panel, columns, window))
+    sales = Trailing(panel.demand / panel.calendar.lengths(now), _ordinary_periods(panel, columns, window))
 
     recent = sales.mean(series, now, window)
     a_year_ago = sales.mean(series, now - year, window)
@@ -198,7 +197,7 @@ def _level(panel: Panel, columns: list[str]) -> Array:
     seasonal_index = np.nan_to_num(divide(a_year_ago, year_around), nan=1).clip(*_SEASONAL_INDEX_RANGE)
     return np.nan_to_num(recent / seasonal_index)
 
-# %% ../../nbs/api/planning/decomposition.ipynb #e1c2b062
+# %% ../../nbs/api/planning/decomposition.ipynb #0f7896c1
 def split_forecast(panel: Panel, forecast: Forecast, effects: dict[str, Array]) -> pd.DataFrame:
     """The rows of `why.csv`, from the `column_effects`: the keys, the period, the mean and its `PARTS` in units."""
     panel = uncensored(panel)
@@ -212,8 +211,9 @@ def split_forecast(panel: Panel, forecast: Forecast, effects: dict[str, Array]) 
         calendar_effect = baseline * (1 - 1 / _holiday_lifts(panel, len(forecast.dates)))
         parts["holidays"] += np.where(parts["holidays"] == 0, calendar_effect, 0)
 
-    level = np.where(panel.has_history, _level(panel, list(effects)), baseline.mean(axis=1))
-    parts["level"] += level[:, None]
+    lengths = panel.calendar.lengths(panel.n_periods + len(forecast.dates))[panel.n_periods :]
+    level = np.where(panel.has_history, _level(panel, list(effects)), (baseline / lengths).mean(axis=1))
+    parts["level"] += level[:, None] * lengths
     parts["season"] = forecast.mean - sum(parts.values())
 
     columns = {part: values.ravel() for part, values in parts.items()}

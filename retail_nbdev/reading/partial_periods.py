@@ -45,6 +45,24 @@ def _partial_by_days(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int)
             partial.append(period)
     return partial
 
+# %% ../../nbs/api/reading/partial_periods.ipynb #fd48b8c0
+_DAYS_OFF = 3  # a long weekend
+
+
+def _partial_quarters(days: pd.DatetimeIndex, calendar: Calendar, n_periods: int) -> list[int]:
+    """Those of the first and the last calendar quarter that lack a month, a week or some days."""
+    if len(days) == len(np.unique(calendar.positions(days))):  # the dates are only labels
+        return []
+    first_day, stop = calendar.dates(n_periods + 1)[[0, -1]]
+    last_day = stop - pd.Timedelta(days=1)
+    if days.to_period("M").is_unique:
+        lacks = [days[0].month != first_day.month, days[-1].month != last_day.month]
+    else:
+        steps = np.diff(days.to_numpy("M8[D]")).astype(int)
+        allowed = max(np.quantile(steps, _USUAL_GAP_QUANTILE) - 1, _DAYS_OFF)
+        lacks = [(days[0] - first_day).days > allowed, (last_day - days[-1]).days > allowed]
+    return [period for period, is_partial in zip((0, n_periods - 1), lacks) if is_partial]
+
 # %% ../../nbs/api/reading/partial_periods.ipynb #b24e2ecd
 _CLOCK = r"(?:^|[T ])(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::[\d.]+)? ?(?P<am_or_pm>[AaPp]?)"
 
@@ -87,7 +105,7 @@ def _is_partial_day(days: pd.Series, stamps: pd.Series, edge: pd.Timestamp) -> b
     share_by_day = pd.Series(outside).groupby(other_days).mean()
     return bool(share_by_day.min() > _MAX_SHARE_OUTSIDE)
 
-# %% ../../nbs/api/reading/partial_periods.ipynb #cc45f3ca
+# %% ../../nbs/api/reading/partial_periods.ipynb #85d4c982
 _MIN_PERIODS = 3  # so that one is left between the first and the last
 
 
@@ -104,6 +122,8 @@ def partial_periods(
     if calendar.freq == "D" and stamps is not None:
         edges = {0: distinct_days[0], n_periods - 1: distinct_days[-1]}
         return [period for period, edge in edges.items() if _is_partial_day(days, stamps, edge)]
+    if calendar.fiscal:
+        return _partial_quarters(distinct_days, calendar, n_periods)
     if _has_finer_dates(distinct_days, calendar, n_periods):
         return _partial_by_days(distinct_days, calendar, n_periods)
     return []

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SAMPLE_CELLS', 'PartitionedPanel', 'open_partitioned']
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #69e0d606
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #aaffb8e3
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.calendar import fiscal_calendar
 from ..data.panel import Panel
 from retail_nbdev.reading.partitions import (
     Partition,
@@ -101,7 +102,7 @@ def _sample_reading(surveys: list[Survey], reading: dict[str, Any]) -> dict[str,
         join.append(reading["future"])  # one file for all partitions is only joined
     return reading | {"join": join, "future": None}
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #f022965e
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #f5f43224
 def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     """The sampled series, from the first period of any file to the last."""
     rows = pd.concat([found.sample for found in surveys])
@@ -111,6 +112,12 @@ def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     first = min(found.dates[0] for found in surveys)
     last = max(found.dates[1] for found in surveys)
     calendar = replace(panel.calendar, start=first)
+    if calendar.fiscal:  # a file with few dates may have taken them for calendar months
+        calendar = replace(calendar, start=fiscal_calendar(calendar.fiscal, first, None).start)
+    elif any(found.is_fiscal for found in surveys):
+        raise InputError(
+            "Only some of the files are dated by fiscal periods. Date them alike, or pass --freq."
+        )
     n_periods = int(calendar.positions([last])[0]) + 1
     whole_span = replace(panel, calendar=calendar, sales=np.zeros((1, n_periods)))  # only its dates are used
     return on_calendar(panel, like=whole_span, name="A file")
@@ -132,7 +139,7 @@ def _folder_notes(surveys: list[Survey], sample: Panel, n_series: int, reading: 
         notes.append("New series in --future are left out, unless it is a folder with the same file names.")
     return notes
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #63bb034c
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #54286018
 def _with_absolute_paths(reading: dict[str, Any]) -> dict[str, Any]:
     """A copy of `reading` whose side tables are found from any directory."""
     absolute = dict(reading)
@@ -162,6 +169,6 @@ def open_partitioned(sales: str | Path, reading: dict[str, Any]) -> PartitionedP
     return PartitionedPanel(
         sample=replace(sample, notes=(*notes, *sample.notes), is_sample=sample.n_series < n_series),
         partitions=list(partitions),
-        reading=reading | {"freq": sample.calendar.freq},
+        reading=reading | {"freq": sample.calendar.fiscal or sample.calendar.freq},
         n_series=n_series,
     )

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Partition', 'find_partitions', 'settled_reading', 'Survey', 'survey', 'on_calendar']
 
-# %% ../../nbs/api/reading/partitions.ipynb #fbaa8c11
+# %% ../../nbs/api/reading/partitions.ipynb #3975484c
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from ..data.calendar import Array
 from ..data.covariate import Covariate
 from ..data.panel import Panel
 from .joins import exact_keys, row_keys
+from .quarter_labels import dated_quarters
 from .read_sales import read_sales
 from .sales_table import shape_sales
 from ..runtime.limits import Limits
@@ -93,14 +94,16 @@ def find_partitions(folder: Path) -> list[Partition]:
         )
     return partitions
 
-# %% ../../nbs/api/reading/partitions.ipynb #0d0a64f1
+# %% ../../nbs/api/reading/partitions.ipynb #cb5e13fb
 def settled_reading(first: Partition, reading: dict[str, Any]) -> dict[str, Any]:
     """`reading` with the id, time and target columns that the first partition has."""
     rows = first.rows()
+    table, time = read_table(rows), reading.get("time")
+    table, time = dated_quarters(table, time) or (table, time)
     shaped = shape_sales(
-        read_table(rows),
+        table,
         id=reading.get("id"),
-        time=reading.get("time"),
+        time=time,
         target=reading.get("target"),
         date_format=reading.get("date_format"),
         freq=reading.get("freq"),
@@ -117,7 +120,7 @@ def settled_reading(first: Partition, reading: dict[str, Any]) -> dict[str, Any]
         )
     return reading | {"id": ids, "time": shaped.timing.name, "target": shaped.target}
 
-# %% ../../nbs/api/reading/partitions.ipynb #e3d41c2e
+# %% ../../nbs/api/reading/partitions.ipynb #e45f82d0
 class Survey(NamedTuple):
     """What is kept of a partition after a first reading."""
 
@@ -126,6 +129,7 @@ class Survey(NamedTuple):
     sample: pd.DataFrame  # the rows of the sampled series
     sides: dict[str, list[pd.DataFrame]]  # their rows of each side folder, under "join" and "future"
     total: float  # of all its sales
+    is_fiscal: bool = False  # whether its own dates show fiscal periods
 
 
 def _rows_of(rows: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
@@ -140,7 +144,7 @@ def _side_rows(partition: Partition, sources: list[Source | None], keys: pd.Data
     """The rows of those series in each of the `sources` that is a folder."""
     return [_rows_of(partition.beside(source), keys) for source in sources if _is_folder(source)]
 
-# %% ../../nbs/api/reading/partitions.ipynb #94505934
+# %% ../../nbs/api/reading/partitions.ipynb #90325754
 def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Survey:
     """Read a partition and return its `Survey`.
 
@@ -161,9 +165,10 @@ def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Surve
         sample=_rows_of(rows, keys),
         sides=sides,
         total=float(panel.sales.sum(dtype=float)),
+        is_fiscal=panel.calendar.fiscal is not None,
     )
 
-# %% ../../nbs/api/reading/partitions.ipynb #435e8c06
+# %% ../../nbs/api/reading/partitions.ipynb #c21183e7
 def _starting_earlier(column: Covariate, periods: int) -> Covariate:
     """The covariate with so many unknown periods before its first."""
     values = np.pad(column.values, ((0, 0), (periods, 0)), constant_values=np.nan)
@@ -174,7 +179,7 @@ def on_calendar(panel: Panel, like: Panel, name: str) -> Panel:
     """The panel over the periods of `like`, unobserved in those that it lacks. An error calls it `name`."""
     before = int(like.calendar.positions([panel.calendar.start])[0])
     after = like.n_periods - panel.n_periods - before
-    if panel.calendar.freq != like.calendar.freq or like.dates[before] != panel.calendar.start:
+    if panel.calendar.kind != like.calendar.kind or like.dates[before] != panel.calendar.start:
         raise InputError(f"{name} has other dates than the other files. Pass --freq, or date them alike.")
     if before == 0 and after == 0:
         return replace(panel, calendar=like.calendar)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_sales']
 
-# %% ../../nbs/api/reading/read_sales.ipynb #de8e492f
+# %% ../../nbs/api/reading/read_sales.ipynb #ea0bac6d
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,23 +11,44 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..data.calendar import UNITS, Calendar, find_calendar
+from ..data.calendar import UNITS, Calendar, fiscal_calendar
+from ..data.fiscal_periods import FiscalPeriods
 from ..data.holidays import holiday_dates
 from ..data.panel import Panel
 from .assembly import assemble_panel
+from .fiscal_calendar import calendar_notes, calendar_of_sales, with_planned_dates
 from .joins import align_names
 from .partial_periods import partial_periods
+from .quarter_labels import dated_quarters
 from .sales_table import SalesTable, column_names, shape_sales
 from .stockout_column import with_stockouts
 from .stray_rows import refuse_stray_dates, without_footnotes
 from ..runtime.limits import Limits
-from ..runtime.messages import one_of, whole_number
+from ..runtime.messages import InputError, one_of, whole_number
 from ..tables.files import Source, read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/read_sales.ipynb #a272077e
+# %% ../../nbs/api/reading/read_sales.ipynb #514e8621
+def _letter(freq: str | FiscalPeriods | None) -> str | None:
+    """The frequency as `--freq` has it. Of fiscal periods, only quarters can be numbered or summed."""
+    return "Q" if isinstance(freq, FiscalPeriods) else freq
+
+
+def _given_calendar(table: Table, days: pd.Series, periods: FiscalPeriods, country: str | None) -> Calendar:
+    """The calendar of one file of a folder, whose periods are known from all the files."""
+    if periods.pattern and (periods.dates(periods.numbers(days)) != days.to_numpy("M8[D]")).any():
+        raise InputError(
+            f"{table.name} has other dates than the other files' {periods.kind}s. Date them alike."
+        )
+    return fiscal_calendar(periods, days.min(), country)
+
+
 def _calendar(
-    sales: SalesTable, sale_days: pd.Series, freq: str | None, country: str | None, start: str | None
+    sales: SalesTable,
+    sale_days: pd.Series,
+    freq: str | FiscalPeriods | None,
+    country: str | None,
+    start: str | None,
 ) -> tuple[Calendar, list[str]]:
     """The calendar of the sales, and a note if its dates are made up."""
     refuse_stray_dates(sales.table, sale_days)
@@ -37,9 +58,13 @@ def _calendar(
             "--start gives their dates."
         )
         return sales.timing.numbered, [note]
-    return find_calendar(sale_days.unique(), freq, country), []
+    if isinstance(freq, FiscalPeriods):
+        return _given_calendar(sales.table, sale_days, freq, country), []
+    sold = sales.table.rows[sales.target].dropna()
+    totals = sold.groupby(sale_days.to_numpy()).sum()
+    return calendar_of_sales(totals, sales.timing.name, freq, country), []
 
-# %% ../../nbs/api/reading/read_sales.ipynb #b002c89d
+# %% ../../nbs/api/reading/read_sales.ipynb #b2668a47
 def _side_sources(join: Source | Sequence[Source], future: Source | None) -> list[Source]:
     """The side tables as one list, with the future last."""
     sources: list[Source] = [join] if isinstance(join, str | Path | pd.DataFrame) else list(join)
@@ -51,7 +76,10 @@ def _side_sources(join: Source | Sequence[Source], future: Source | None) -> lis
 def _shape_side(side: Table, sales: SalesTable) -> Table:
     """The side table with the names and the kind of days that the sales have."""
     names = list(sales.table.rows)
-    dated = sales.timing.side(align_names(side, names), sales.ids)
+    side = align_names(side, names)
+    if quarters := dated_quarters(side, sales.timing.name):
+        side = side.having(quarters.table.rows)
+    dated = sales.timing.side(side, sales.ids)
     return align_names(dated, names, links=[*sales.ids, sales.timing.name])
 
 # %% ../../nbs/api/reading/read_sales.ipynb #2f7eaf44
@@ -72,14 +100,14 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     observed = panel.observed & is_whole
     return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
 
-# %% ../../nbs/api/reading/read_sales.ipynb #5afd5201
+# %% ../../nbs/api/reading/read_sales.ipynb #e66fed42
 def read_sales(
     sales: Source,
     *,
     id: str | Sequence[str] | None = None,
     time: str | None = None,
     target: str | None = None,
-    freq: str | None = None,
+    freq: str | FiscalPeriods | None = None,
     join: Source | Sequence[Source] = (),
     future: Source | None = None,
     known: str | Sequence[str] | None = None,
@@ -101,7 +129,8 @@ def read_sales(
     Parameters
     ----------
     id, time, target : the columns that name a series, that hold the dates, and that are to be forecast.
-    freq : "D", "W" or "M", for days, weeks or months. Finer rows are summed.
+    freq : "D", "W", "M" or "Q", for days, weeks, months or quarters. Finer rows are summed.
+        Quarters, four-week periods and 4-4-5 months are found without it, or given as a calendar's `fiscal`.
     join : side tables that share id or time columns with the sales.
     future : a table of planned values, such as prices, for the horizon. It may bring new series.
     known : the columns that are known ahead.
@@ -113,7 +142,7 @@ def read_sales(
     start : the date of the first period, where periods are numbered.
     raise_limits : a factor on the limits of size and horizon.
     """
-    if freq:
+    if freq and isinstance(freq, str):
         freq = one_of(freq.upper(), UNITS, "--freq")
     if gaps:
         gaps = one_of(gaps, ["zero", "missing"], "--gaps")
@@ -121,15 +150,25 @@ def read_sales(
     limits = Limits(whole_number(raise_limits, "--raise-limits"))
 
     table = read_table(sales, sheet=sheet, encoding=encoding, decimal=decimal, limits=limits)
+    if quarters := dated_quarters(table, time):
+        table, time = quarters
+        freq = freq or "Q"
     known = column_names(known, list(table.rows))
     others = [*known, stockout] if stockout else known
     shaped = shape_sales(
-        table, id=id, time=time, target=target, others=others, date_format=date_format, freq=freq, start=start
+        table,
+        id=id,
+        time=time,
+        target=target,
+        others=others,
+        date_format=date_format,
+        freq=_letter(freq),
+        start=start,
     )
 
     has_sales = shaped.table.rows[shaped.target].notna().to_numpy()
     sale_days = shaped.table.rows[shaped.timing.name][has_sales]
-    calendar, calendar_notes = _calendar(shaped, sale_days, freq=freq, country=country, start=start)
+    calendar, notes = _calendar(shaped, sale_days, freq=freq or None, country=country, start=start)
     n_periods = int(calendar.positions([sale_days.max()])[0]) + 1
 
     sides = [
@@ -137,6 +176,9 @@ def read_sales(
         for source in _side_sources(join, future)
     ]
     sides = [_shape_side(side, shaped) for side in sides]
+    planned = [side.rows[shaped.timing.name] for side in sides if shaped.timing.name in side.rows]
+    calendar = with_planned_dates(calendar, sale_days.max(), planned)
+    notes = notes or calendar_notes(calendar, pd.DatetimeIndex(np.sort(sale_days.unique())))
     panel = assemble_panel(
         shaped,
         sides,
@@ -147,7 +189,7 @@ def read_sales(
         gaps=gaps,
         limits=limits,
     )
-    panel = replace(panel, notes=(*panel.notes, *calendar_notes))
+    panel = replace(panel, notes=(*panel.notes, *notes))
 
     stamps = None if shaped.stamps is None else shaped.stamps[has_sales]
     panel = _set_aside(panel, partial_periods(sale_days, stamps, calendar, n_periods))

@@ -16,12 +16,7 @@ from ..evaluation.distribution_metrics import pit
 from .markup import amount, span
 from ..runtime.messages import count
 
-# %% ../../nbs/api/reporting/findings.ipynb #7a7fada4
-_SEASONAL_NAIVE_REPEATS = {
-    "D": "last week",
-    "W": "the same week of last year",
-    "M": "the same month of last year",
-}
+# %% ../../nbs/api/reporting/findings.ipynb #51b1d4fa
 _NO_GAIN = 0.005  # a smaller gain would be printed as 0%
 
 
@@ -41,7 +36,7 @@ def _error_card(panel: Panel, board: pd.DataFrame | None, model: str) -> tuple[s
     error = board.wape[model]
     naive_error = board.wape["seasonal_naive"]
     comparison = _comparison(error, naive_error)
-    repeated = _SEASONAL_NAIVE_REPEATS[panel.calendar.freq]
+    repeated = "last week" if panel.calendar.freq == "D" else f"the same {panel.calendar.unit} of last year"
     caption = (
         f"on sales that were held back. That is {comparison} when repeating {repeated} ({naive_error:.1%})."
     )

@@ -110,7 +110,7 @@ def _period_numbers(table: Table, time: str) -> np.ndarray:
         raise table.error(time, pd.Series(is_bad), "which is not a numbered period like the others. Mend it.")
     return numbers[codes]
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #585f808b
+# %% ../../nbs/api/tables/period_numbers.ipynb #f5a3971c
 _DEFAULT_START = "2001-01-01"  # a Monday, so it starts a week as well as a month
 _WORDS_BY_FREQ = {"D": DAY, "W": WEEK, "M": MONTH}
 
@@ -131,7 +131,7 @@ def numbered_calendar(table: Table, time: str, freq: str | None, start: str | No
     own_freq = _named_freq(time) or freq
     if own_freq is None:
         raise InputError(
-            f'{table.name}: the periods in "{time}" are numbered. Say what they are with --freq D, W or M.'
+            f'{table.name}: the periods in "{time}" are numbered. Say what they are with --freq D, W, M or Q.'
         )
     needs_summing = freq is not None and freq != own_freq
     if needs_summing and not start:
