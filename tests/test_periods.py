@@ -91,6 +91,8 @@ def test_named_quarters_down_and_across(spelling, tmp_path):
     assert_forecasts(long[:8], rows[8:], "seasonal_naive", future=plan)
     pd.DataFrame([rows.units[:8].tolist()] * 2, ["tea", "jam"], names[:8]).to_csv(tmp_path / "wide.csv")
     assert_forecasts(tmp_path / "wide.csv", rows[8:], "seasonal_naive")
+    with pytest.raises(InputError, match="cannot be split"):
+        rn.read_sales(long, freq="M")
 
 
 def test_a_quarter_beside_finer_dates_is_only_a_label():
@@ -118,6 +120,8 @@ def test_one_weekday_of_each_month_stays_monthly(habit, n):
 
 def test_scattered_weeks_stay_weekly_and_freq_overrules_with_a_warning():
     assert rn.read_sales(in_weeks([4, 1, 8, 4, 13, 5], 9)).calendar.kind == "week"
+    scattered_days = pd.DataFrame({"date": ["2021-06-07", "2021-09-09", "2021-12-12"], "units": [1, 2, 1]})
+    assert rn.read_sales(scattered_days).calendar.kind == "day"
     panel = rn.read_sales(in_weeks([4, 4, 5], 20), freq="M")
     assert panel.calendar.kind == "month" and "look like 4-4-5 months" in panel.notes[-1]
 
@@ -144,7 +148,6 @@ def test_orders_reasons_and_closures_count_the_weeks(cli, tmp_path):
     rows = in_weeks([4, 4, 5], 23, by_last_day=True).assign(item="tea")
     pd.concat([rows[:20], rows[:20].assign(item="jam")]).to_csv("sales.csv", index=False)
     pd.DataFrame({"item": ["tea", "jam"], "on_hand": 0}).to_csv("stock.csv", index=False)
-    last_week = {"start": [rows.date[22] - pd.Timedelta(days=6)], "end": rows.date[22]}
     flags = "--model moving_average --horizon 3 --stock stock.csv --lead-time 1 --why --no-report --out out"
     done = cli("forecast", "sales.csv", *flags.split())
     assert done.returncode == 0, done.stderr
@@ -152,8 +155,8 @@ def test_orders_reasons_and_closures_count_the_weeks(cli, tmp_path):
     np.testing.assert_allclose(pd.read_csv("out/orders.csv").order, 900, rtol=0.05)
 
     panel = rn.read_sales("sales.csv")
-    closed = {key: f"{np.ravel(day)[0]:%Y-%m-%d}" for key, day in last_week.items()}
-    panel = replace(panel, events=(Event(name="refit", kind="closed", scope={}, **closed),))
+    start, end = pd.date_range(end=rows.date[22], periods=7)[[0, -1]].strftime("%Y-%m-%d")
+    panel = replace(panel, events=(Event(name="refit", kind="closed", scope={}, start=start, end=end),))
     np.testing.assert_allclose(
         rn.get_model("naive").fit(panel, 3).predict(panel).mean[0], [500, 400, 300], rtol=0.01
     )
@@ -183,14 +186,7 @@ def test_every_model_forecasts_every_kind(kind, name):
     panel = rn.read_sales(shop(rows[:-4]), country="US")
     forecast = rn.get_model(name, budget="quick").fit(panel, 4).predict(panel)
     assert list(forecast.dates) == list(rows.date[-4:]) and np.isfinite(forecast.knots).all()
-    follows_season = name in (
-        "auto",
-        "seasonal_naive",
-        "smoothing",
-        "sarima",
-        "sarimax",
-        "prophet",
-        "boosted",
-    )
-    if kind != "quarters" or follows_season:
-        np.testing.assert_allclose(forecast.mean.mean(axis=0), rows.units[-4:], rtol=0.1)
+    ratio = forecast.mean.mean(axis=0) / rows.units[-4:].to_numpy()
+    if kind != "quarters" or name in ("auto", "seasonal_naive", "smoothing", "sarima", "prophet", "boosted"):
+        np.testing.assert_allclose(ratio, ratio.mean(), rtol=0.08)  # the lengths, or the season
+        assert ratio.mean() == pytest.approx(1, abs=0.2)

@@ -73,7 +73,7 @@ def _quarters(days: pd.DatetimeIndex, loosely: bool) -> FiscalPeriods | None:
         return FiscalPeriods(days[0].replace(day=1))
     return None
 
-# %% ../../nbs/api/data/period_patterns.ipynb #97eabccd
+# %% ../../nbs/api/data/period_patterns.ipynb #a2a30e40
 def usual_whole_weeks(days: pd.DatetimeIndex) -> FiscalPeriods | None:
     """`whole_weeks`, dated as is usual for the dates' weekday."""
     return whole_weeks(days, by_last_day=days[0].day_name() not in ("Sunday", "Monday"))
@@ -86,5 +86,5 @@ def find_periods(days: pd.DatetimeIndex, are_quarters: bool = False) -> FiscalPe
     weeks = usual_whole_weeks(days)
     if weeks and weeks.year > 4:
         return None if _keep_their_week_of_the_month(days) else weeks
-    quarters = _quarters(days, loosely=False) or weeks or _quarters(days, loosely=True)
+    quarters = _quarters(days, loosely=False) or weeks or _quarters(days, loosely=len(days) >= _LEAST_DATES)
     return quarters if quarters and (are_quarters or _is_convincing(quarters, days)) else None

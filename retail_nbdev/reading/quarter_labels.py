@@ -47,7 +47,7 @@ def _as_days(values: pd.Series) -> pd.Series:
     days = np.array([_first_day(word) or word for word in words], object)
     return pd.Series(days[codes], values.index, dtype=object)
 
-# %% ../../nbs/api/reading/quarter_labels.ipynb #4f1a3991
+# %% ../../nbs/api/reading/quarter_labels.ipynb #446be1c3
 _QUARTER_WORDS = "quarter qtr q quartal trimestre kwartaal"
 
 
@@ -60,8 +60,8 @@ def _with_year_in_quarter(rows: pd.DataFrame) -> pd.DataFrame:
     year_codes, years = distinct_words(rows[year])
     quarter_codes, quarters = distinct_words(rows[quarter])
     quarters = quarters.str.replace(r"^\D*(?=\d)", "Q", regex=True)
-    names = years.to_numpy(object)[year_codes] + " " + quarters.to_numpy(object)[quarter_codes]
-    return rows.drop(columns=year).assign(**{quarter: names})
+    names = np.add.outer(years.to_numpy(object) + " ", quarters.to_numpy(object))
+    return rows.drop(columns=year).assign(**{quarter: names[year_codes, quarter_codes]})
 
 
 def _has_other_time(table: Table) -> bool:

@@ -100,7 +100,7 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     observed = panel.observed & is_whole
     return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
 
-# %% ../../nbs/api/reading/read_sales.ipynb #e66fed42
+# %% ../../nbs/api/reading/read_sales.ipynb #da9b36da
 def read_sales(
     sales: Source,
     *,
@@ -151,6 +151,8 @@ def read_sales(
 
     table = read_table(sales, sheet=sheet, encoding=encoding, decimal=decimal, limits=limits)
     if quarters := dated_quarters(table, time):
+        if freq in ("D", "W", "M"):
+            raise InputError(f"{table.name} holds quarters, which cannot be split. Leave out --freq.")
         table, time = quarters
         freq = freq or "Q"
     known = column_names(known, list(table.rows))
