@@ -45,12 +45,12 @@ def by_budget(budget: str, quick: _Value, standard: _Value, paper: _Value) -> _V
     values = {"quick": quick, "standard": standard, "paper": paper}
     return values[one_of(budget, BUDGETS, "budget")]
 
-# %% ../../nbs/api/core/forecaster.ipynb #f2f05e07
+# %% ../../nbs/api/core/forecaster.ipynb #26e27297
 class CommonState(TypedDict):
     """The keys of a fitted state that `Forecaster` itself reads, whatever the model."""
 
     freq: str  # "D", "W" or "M"
-    periods: NotRequired[str]  # their kind, such as "quarter"; without it, the unit of `freq`
+    period_kind: NotRequired[str]  # such as "quarter"; without it, the unit of `freq`
     series: Array  # the hashes of the series that the fit saw
     last_date: str  # the last period that it saw
     is_sample: bool  # whether those series were only a sample of a catalogue
@@ -66,7 +66,7 @@ def series_hashes(panel: Panel) -> Array:
     """A 64-bit number for each series that depends only on its keys."""
     return pd.util.hash_array(panel.names).view(np.int64)
 
-# %% ../../nbs/api/core/forecaster.ipynb #bc25f4f0
+# %% ../../nbs/api/core/forecaster.ipynb #d8087dc7
 _LIBRARIES = "retail_nbdev holidays numpy pandas scipy lightgbm torch statsmodels prophet".split()
 
 
@@ -84,7 +84,7 @@ def _common_state(panel: Panel, cleaning: Cleaning) -> CommonState:
     """What every model remembers of the panel that it was fitted on."""
     return {
         "freq": panel.calendar.freq,
-        "periods": panel.calendar.kind,
+        "period_kind": panel.calendar.kind,
         "series": series_hashes(panel),
         "last_date": f"{panel.dates[-1]:%Y-%m-%d}",
         "is_sample": panel.is_sample,
@@ -204,7 +204,7 @@ def _with_notes_and_dependence(forecast: Forecast, state: CommonState, plan_note
         notes=tuple(dict.fromkeys(notes)),
     )
 
-# %% ../../nbs/api/core/forecaster.ipynb #9ff4a5e5
+# %% ../../nbs/api/core/forecaster.ipynb #a575a132
 @dataclass(kw_only=True, eq=False)
 class Forecaster(ABC, Generic[_State]):
     """A model: `fit` it on a panel, `predict` from that or a newer panel, `save` it and `load` it."""
@@ -257,7 +257,7 @@ class Forecaster(ABC, Generic[_State]):
     def predict(self, panel: Panel) -> Forecast:
         """The forecast of the periods after `panel`, with no refit."""
         state = cast(CommonState, self._fitted())
-        _check_panel_suits(panel, state.get("periods", UNITS[state["freq"]]), self.known_columns)
+        _check_panel_suits(panel, state.get("period_kind", UNITS[state["freq"]]), self.known_columns)
         forecast = _predict_in_chunks(self._predict_part, panel, self.horizon)
         plan_notes = _plan_notes(panel, self.known_columns, forecast.dates)
         return _with_notes_and_dependence(forecast, state, plan_notes)
