@@ -8,6 +8,7 @@ import pytest
 
 from retail_nbdev import get_model, load_model
 from retail_nbdev.cleaning.calendar_effects import look_up_dates
+from retail_nbdev.cleaning.day_effects import OWN_DATES
 from retail_nbdev.data import holidays
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.data.shop_events import Event
@@ -140,3 +141,14 @@ def test_a_saved_model_does_not_change_with_the_holidays_library(tmp_path, monke
     opened = load_model(tmp_path)
     np.testing.assert_array_equal(opened.predict(panel).knots, expected)
     assert {"holidays", "lightgbm", "retail_nbdev"} <= set(opened.state["versions"])
+
+
+@pytest.mark.parametrize(
+    ("freq", "length"), [("M", 14), ("M", 26), ("M", 40), ("W", 115), ("W", 170), ("D", 800)]
+)
+def test_a_sharp_fixed_peak_is_no_feast(freq, length):
+    dates = panel_from_array(np.ones(length), freq, "2021-01-01").dates
+    is_december = (dates.month == 12) & ((dates.day < 25) & (dates.day > 10) | (freq == "M"))
+    sales = np.random.default_rng(0).poisson(200 * (1 + 2 * is_december), (8, length))
+    model = get_model("naive").fit(panel_from_array(sales, freq, "2021-01-01", "SG"), 1)
+    assert set(model.state["cleaning"]["effects"]) <= {OWN_DATES}

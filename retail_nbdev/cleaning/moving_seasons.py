@@ -17,7 +17,8 @@ from ..data.holidays import period_shares
 from ..data.panel import Panel
 from ..features.rolling import divide
 
-# %% ../../nbs/api/cleaning/moving_seasons.ipynb #ecca08a7
+# %% ../../nbs/api/cleaning/moving_seasons.ipynb #1a221470
+_MOST_WAVES = 8
 _EDGES = {  # for days and weeks, and for longer periods
     "Ramadan and Eid al-Fitr": ((-37, -30, -20, -10, -3, 0, 3, 10), (-30, 0, 3)),
     "Eid al-Adha": ((-14, -7, -2, 0, 4), (-10, 0, 4)),
@@ -38,12 +39,14 @@ def _windows(feast: str, dates: Array, calendar: Calendar, length: int) -> Array
 
 def _fixed_season(panel: Panel) -> Array:
     """Periods by terms: a constant, and more waves the more years there are to tell them from a feast."""
-    waves = int(np.clip(2 * panel.n_periods / panel.calendar.year, 2, min(8, panel.calendar.year // 2)))
+    waves = int(np.clip(2 * panel.n_periods / panel.calendar.year, 2, _MOST_WAVES))
+    if panel.calendar.freq == "M":
+        waves = panel.calendar.year // 2  # enough for any shape, since one month may hold all of Christmas
     year = {"D": 365.25, "W": 365.25 / 7}.get(panel.calendar.freq, panel.calendar.year)
     turn = 2 * np.pi * np.arange(panel.n_periods)[:, None] * np.arange(1, waves + 1) / year
     return np.hstack([np.ones((panel.n_periods, 1)), np.sin(turn), np.cos(turn)])
 
-# %% ../../nbs/api/cleaning/moving_seasons.ipynb #ca2ebb0c
+# %% ../../nbs/api/cleaning/moving_seasons.ipynb #5405c4b5
 class _Fit(NamedTuple):
     slopes: Array  # rows by columns
     covariance: Array  # rows by columns by columns
@@ -62,7 +65,8 @@ def _regress(shape: Array, is_seen: Array, columns: Array, lasting: int) -> _Fit
     squares = np.maximum(
         (errors**2).sum(axis=1), lasting * (uniform_filter1d(errors, lasting) ** 2).sum(axis=1)
     )
-    variance = divide(squares, is_seen.sum(axis=1) - width, 1e6) + 1e-6
+    free = is_seen.sum(axis=1) - width
+    variance = divide(squares, free - 4, 1e6) + 1e-6  # a few errors may be small by luck
     return _Fit(slopes, inverse * variance[:, None, None])
 
 
