@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = []
 
-# %% ../nbs/api/index.ipynb #5121f9fe
+# %% ../nbs/api/index.ipynb #1b3384a2
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from retail_nbdev.evaluation.backtest import backtest as backtest
     from retail_nbdev.models.registry import get_model as get_model
     from retail_nbdev.models.registry import load_model as load_model
+    from retail_nbdev.planning.active_products import keep_active as keep_active
     from retail_nbdev.planning.decomposition import explain as explain
     from retail_nbdev.planning.hierarchy import forecast_totals as forecast_totals
     from retail_nbdev.planning.orders import plan_orders as plan_orders
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
     from retail_nbdev.runtime.messages import InputError as InputError
     from retail_nbdev.runtime.messages import show_progress as show_progress
 
-# %% ../nbs/api/index.ipynb #2a3ae74f
+# %% ../nbs/api/index.ipynb #976a3c1d
 _HOMES = {
     "read_sales": "reading.read_sales",
     "simulate_shop": "datasets.simulated_shop",
@@ -39,6 +40,7 @@ _HOMES = {
     "Forecast": "core.forecast",
     "backtest": "evaluation.backtest",
     "plan_orders": "planning.orders",
+    "keep_active": "planning.active_products",
     "forecast_totals": "planning.hierarchy",
     "explain": "planning.decomposition",
     "Change": "planning.scenarios",

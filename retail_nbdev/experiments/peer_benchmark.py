@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['find_peers', 'run_and_score']
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #8f1648be
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #a222feed
 import json
 import os
 import subprocess
@@ -21,6 +21,7 @@ from ..evaluation.distribution_metrics import pinball
 from ..evaluation.point_metrics import bias, rmse
 from .peers import PEERS
 from .profiling import OUR_COMMAND, run_process
+from ..models.registry import BASELINES
 
 # %% ../../nbs/api/experiments/peer_benchmark.ipynb #b55905b7
 def _installed_version(python: str, peer: str) -> str:
@@ -77,7 +78,7 @@ def _write_task(panel: Panel, horizon: int, folder: Path) -> None:
     settings = {"static": static, "step": _pandas_frequency(panel)}
     (folder / "task.json").write_text(json.dumps(settings))
 
-# %% ../../nbs/api/experiments/peer_benchmark.ipynb #693ac158
+# %% ../../nbs/api/experiments/peer_benchmark.ipynb #b3c2e5ca
 def _peer_command(peer: str) -> list[str]:
     """The command that runs a peer in its own interpreter."""
     python, _ = find_peers()[peer]
@@ -89,6 +90,8 @@ def _our_command(name: str, horizon: int) -> list[str]:
     """The command that runs one of our models, whose name may be followed by a budget."""
     model, _, budget = name.partition(", ")
     flags = f"--id unique_id --horizon {horizon} --model {model} --budget {budget or 'standard'} --no-report"
+    if model in BASELINES:
+        flags += " --no-cleaning"
     return [*OUR_COMMAND, "forecast", "history.parquet", "--future", "future.parquet", *flags.split()]
 
 # %% ../../nbs/api/experiments/peer_benchmark.ipynb #8a3858de

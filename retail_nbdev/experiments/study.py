@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 
-# %% ../../nbs/api/experiments/study.ipynb #ae192ac4
+# %% ../../nbs/api/experiments/study.ipynb #5bff113c
 import json
 import os
 import platform
@@ -26,7 +26,7 @@ from ..core.forecaster import BUDGETS, DEVICES, Forecaster
 from ..data.panel import Panel
 from .cache import Fit, Fitted, Made, fit_all, measure_all, predict_all
 from .profiling import peak_memory
-from ..models.registry import get_model
+from ..models.registry import BASELINES, get_model
 from ..pipeline.request import text
 from ..reporting.markup import heading, paragraphs, show, table
 from ..runtime.cluster import use_cluster
@@ -147,7 +147,7 @@ def _write_results(folder: Path, exhibits: Path, scores: list[pd.DataFrame], run
         all_scores.to_csv(scratch / "scores.csv", index=False, float_format=_SIX_DIGITS)
         (scratch / "run.json").write_text(json.dumps(run, indent=2) + "\n")
 
-# %% ../../nbs/api/experiments/study.ipynb #11b10328
+# %% ../../nbs/api/experiments/study.ipynb #257ef458
 class Study:
     """The parameters, the cache and the results of one run of a study.
 
@@ -184,6 +184,8 @@ class Study:
     def model(self, name: str, repeat: int = 0, **settings: Any) -> Forecaster:
         """An unfitted model with the study's budget and device; each `repeat` has the next seed."""
         defaults = {"seed": self.seed + repeat, "budget": self.budget, "device": self.device}
+        if name in BASELINES:
+            defaults["cleaning"] = False
         return get_model(name, **(defaults | settings))
 
     def fit(self, fits: Mapping[_Label, Fit]) -> dict[_Label, Fitted]:

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['tested_series', 'backtests']
 
-# %% ../../nbs/api/pipeline/holdout.ipynb #3b475c92
+# %% ../../nbs/api/pipeline/holdout.ipynb #518036dc
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from ..data.panel import Panel
 from ..evaluation.backtest import Backtest, backtest, can_backtest, default_cutoffs, score_against
 from ..evaluation.drift import since_fit
-from ..models.registry import get_model
+from ..models.registry import BASELINES, get_model
 from .job import Job
 from ..runtime.messages import count, log
 
@@ -44,10 +44,7 @@ def _model_backtest(job: Job, tested: Panel) -> Backtest | None:
     forecasts = [model.predict(job.panel.until(cutoff)).select(series) for cutoff in cutoffs]
     return score_against(tested, cutoffs, forecasts)
 
-# %% ../../nbs/api/pipeline/holdout.ipynb #703b1622
-_BASELINES = ("seasonal_naive", "moving_average", "croston", "naive")
-
-
+# %% ../../nbs/api/pipeline/holdout.ipynb #320a16a6
 def backtests(job: Job) -> dict[str, Backtest]:
     """The backtests of the baselines and then of the job's model, by name; none if there are too few sales."""
     tested = job.panel.select(tested_series(job))
@@ -56,9 +53,12 @@ def backtests(job: Job) -> dict[str, Backtest]:
         return {}
 
     results = {}
-    for name in _BASELINES:
+    as_recorded = replace(tested, events=())
+    for name in BASELINES:
         if name != job.model.name:
-            baseline = get_model(name)
-            results[name] = backtest(baseline, tested, job.model.horizon, cutoffs=ours.cutoffs, refit=False)
+            baseline = get_model(name, cleaning=False)
+            results[name] = backtest(
+                baseline, as_recorded, job.model.horizon, cutoffs=ours.cutoffs, refit=False
+            )
     results[job.model.name] = ours
     return results

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['default_horizon', 'results_folder', 'Job', 'run_job']
 
-# %% ../../nbs/api/pipeline/job.ipynb #9a176ccd
+# %% ../../nbs/api/pipeline/job.ipynb #f864c310
 import shutil
 from collections import Counter
 from collections.abc import Iterator
@@ -23,13 +23,22 @@ from ..data.panel import Panel
 from ..datasets.simulated_shop import simulate_shop
 from ..models.registry import get_model, load_model, restore
 from .csv_export import to_csv
-from .outputs import Decisions, PartitionOutputs, forecast_partition
+from .exceptions_file import write_exceptions
+from retail_nbdev.pipeline.outputs import (
+    Decisions,
+    PartitionOutputs,
+    as_requested,
+    forecast_partition,
+    mark_active,
+)
 from .request import OUTPUTS, Request
 from ..planning.hierarchy import Draws, draws_needed, total_columns, totals_table
 from ..planning.orders import Policy
 from ..planning.scenario_file import read_scenario
 from ..planning.stock_file import clean_stock, match_stock, refuse_unmatched
+from ..reading.events_file import with_events
 from ..reading.partitioned_panel import PartitionedPanel, open_partitioned
+from ..reading.sales_table import Timing
 from ..reading.stockout_column import with_stockouts
 from ..runtime.cluster import release
 from ..runtime.fingerprints import checkpoints, fingerprint
@@ -39,15 +48,24 @@ from ..runtime.saving import read_tree, staged, write_tree
 from ..tables.files import read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/pipeline/job.ipynb #18007255
+# %% ../../nbs/api/pipeline/job.ipynb #02b2ad4e
+def _simulated_shop(reading: dict[str, Any]) -> Panel:
+    """The simulated shop, with the reading flags that need no sales file."""
+    shop = simulate_shop().panel
+    if "stockout" in reading:
+        shop = with_stockouts(shop, reading["stockout"])
+    if "events" in reading:
+        timing = Timing(shop.time_name, reading.get("date_format"))
+        shop = with_events(shop, reading["events"], timing, reading.get("encoding"))
+    return shop
+
+
 def _open_catalogue(request: Request) -> PartitionedPanel:
     """Read the sales, and log what the reader made of them."""
     if request.sales is not None:
         catalogue = open_partitioned(request.sales, request.reading)
     else:
-        shop = simulate_shop().panel
-        if request.reading:
-            shop = with_stockouts(shop, request.reading["stockout"])
+        shop = _simulated_shop(request.reading)
         catalogue = PartitionedPanel(shop, partitions=[None], reading={}, n_series=shop.n_series)
 
     notes = [f"  {note}" for note in catalogue.sample.notes]
@@ -201,7 +219,7 @@ def _log_flags(counts: Counter[str], unstocked: list[str]) -> None:
             line += f", such as {quoted(unstocked[:_UNSTOCKED_EXAMPLES])}"
         log.info(f"{line}.")
 
-# %% ../../nbs/api/pipeline/job.ipynb #bca74ac7
+# %% ../../nbs/api/pipeline/job.ipynb #5850404b
 def _write_tables(
     partitions: Iterator[PartitionOutputs], decisions: Decisions, periods: pd.Index, folder: Path
 ) -> None:
@@ -211,6 +229,7 @@ def _write_tables(
     draws: Draws = {}
     counts: Counter[str] = Counter()
     unstocked = []
+    exceptions = []
     for number, outputs in enumerate(partitions):
         _append_files(outputs["files"], folder, with_header=number == 0)
         for column, group, values in outputs["draws"]:
@@ -218,6 +237,7 @@ def _write_tables(
         used[outputs["used"]] = True
         counts.update(outputs["counts"])
         unstocked += outputs["unstocked"]
+        exceptions.append(outputs["exceptions"])
 
     if decisions.stock is not None:
         refuse_unmatched(decisions.stock, used)
@@ -225,6 +245,7 @@ def _write_tables(
         totals = totals_table(draws, periods)
         (folder / "totals.csv").write_bytes(to_csv(totals))
     _log_flags(counts, unstocked)
+    write_exceptions(exceptions, folder)
 
 # %% ../../nbs/api/pipeline/job.ipynb #13f99321
 @contextmanager
@@ -282,7 +303,7 @@ def _with_small_sample(catalogue: PartitionedPanel) -> PartitionedPanel:
     stride = 1 + catalogue.sample.n_series // _PER_SERIES_SAMPLE
     return replace(catalogue, sample=catalogue.sample.select(slice(None, None, stride)))
 
-# %% ../../nbs/api/pipeline/job.ipynb #9116c715
+# %% ../../nbs/api/pipeline/job.ipynb #56c64c6c
 def _forecast_sample(model: Forecaster, panel: Panel, decisions: Decisions) -> Forecast:
     """Forecast the sample, and log the model's notes and the scenario's warnings."""
     if model.fits_each_series:
@@ -296,9 +317,9 @@ def _forecast_sample(model: Forecaster, panel: Panel, decisions: Decisions) -> F
         notes += decisions.scenario.warnings(panel, decisions.horizon)
     for note in notes:
         log.info(f"  {note}")
-    return forecast.first_steps(decisions.horizon)
+    return forecast
 
-# %% ../../nbs/api/pipeline/job.ipynb #32eedf2f
+# %% ../../nbs/api/pipeline/job.ipynb #c2078d80
 def run_job(request: Request) -> Job:
     """Read the sales, fit or open the model, and forecast the sample. No result is written until `Job.write`."""
     model = _open_model(request)
@@ -310,6 +331,8 @@ def run_job(request: Request) -> Job:
     if request.from_model and not horizon:
         horizon = model.horizon
     decisions = _checked_decisions(request, catalogue, horizon)
+    sample, runs = mark_active(catalogue.sample, model, decisions)
+    catalogue = replace(catalogue, sample=sample)
 
     periods = count(decisions.horizon, catalogue.sample.calendar.unit)
     if request.from_model:
@@ -318,5 +341,6 @@ def run_job(request: Request) -> Job:
         log.info(f"Forecasting {periods} with {model.name}")
         model = _fit(model, request, catalogue, decisions.horizon)
 
-    forecast = _forecast_sample(model, catalogue.sample, decisions)
+    forecast = _forecast_sample(model, sample, decisions)
+    forecast = as_requested(forecast, model, sample, runs, decisions.horizon)
     return Job(request, catalogue, decisions, model, forecast)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['OUTPUTS', 'text', 'number', 'check_destination', 'Request', 'given', 'make_request']
 
-# %% ../../nbs/api/pipeline/request.ipynb #8583a199
+# %% ../../nbs/api/pipeline/request.ipynb #13d715d9
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from inspect import signature
@@ -17,6 +17,7 @@ from ..tables.files import source_path
 
 OUTPUTS = (
     "forecast.csv",
+    "exceptions.csv",
     "orders.csv",
     "totals.csv",
     "scenario.csv",
@@ -26,7 +27,7 @@ OUTPUTS = (
     "report.ipynb",
 )
 
-# %% ../../nbs/api/pipeline/request.ipynb #5f821590
+# %% ../../nbs/api/pipeline/request.ipynb #a86c5bbf
 def text(value: Any) -> Any:
     """A name or path as text again; lists item by item, and None as it is."""
     if value is None:
@@ -43,6 +44,11 @@ def number(value: Any, name: str) -> Any:
     except (TypeError, ValueError):
         raise InputError(f"{_as_flag(name)} must be a number, not {value!r}.") from None
     return int(parsed) if parsed.is_integer() else parsed
+
+
+def _is_on(value: Any) -> bool:
+    """Whether a switch is on. papermill leaves `false` as text."""
+    return str(value).lower() in ("true", "1")
 
 
 def _as_flag(name: str) -> str:
@@ -67,7 +73,7 @@ def _check_folders(out: Path) -> None:
         if path.is_file():
             raise InputError(f"{path} is a file, where a folder is needed. Choose another --out.")
 
-# %% ../../nbs/api/pipeline/request.ipynb #598f5f37
+# %% ../../nbs/api/pipeline/request.ipynb #3dddf268
 @dataclass(frozen=True)
 class Request:
     """The flags of one run, sorted by what they are for."""
@@ -88,12 +94,14 @@ class Request:
     @property
     def inputs(self) -> list[str]:
         """The files and folders that are read."""
-        side_tables = [self.reading.get("future"), *self.reading.get("join", [])]
+        side_tables = [self.reading.get("future"), self.reading.get("events"), *self.reading.get("join", [])]
         return [source for source in (self.sales, self.stock, self.scenario, *side_tables) if source]
 
     def check(self) -> None:
         """Raise an `InputError` for a flag that would do nothing, or an output that cannot be written."""
-        file_flags = set(self.reading) - {"stockout"}
+        file_flags = set(self.reading) - {"stockout", "events"}
+        if "events" in self.reading:
+            file_flags -= {"date_format", "encoding"}
         if self.sales is None and file_flags:
             raise InputError(f"{_as_flag(min(file_flags))} describes a sales file. Name the file too.")
         if self.policy != Policy() and not self.stock:
@@ -102,6 +110,10 @@ class Request:
             )
         if self.from_model and self.model:
             raise InputError("--from-model brings its own model. Leave out --model.")
+        if self.from_model and "cleaning" in self.settings:
+            raise InputError(
+                "A saved model cleans as it did at its fit. Leave out --no-cleaning, or fit again."
+            )
         _check_folders(self.out)
         check_destination([self.out / name for name in OUTPUTS], self.inputs)
 
@@ -115,7 +127,7 @@ def _given_as_text(flags: dict[str, Any], names: Iterable[str]) -> dict[str, Any
     """The flags among `names` that have a value, as text."""
     return {name: text(value) for name, value in given(flags, names).items()}
 
-# %% ../../nbs/api/pipeline/request.ipynb #24830ac0
+# %% ../../nbs/api/pipeline/request.ipynb #8a5459f9
 _READING_FLAGS = list(signature(read_sales).parameters)[1:]  # all but the sales file itself
 _POLICY_FLAGS = [field.name for field in fields(Policy)]
 
@@ -131,14 +143,18 @@ def make_request(**flags: Any) -> Request:
     if horizon is not None:
         horizon = whole_number(horizon, "--horizon")
 
+    settings = given(flags, ["budget", "seed", "device"])
+    if _is_on(flags.get("no_cleaning")):
+        settings["cleaning"] = False
+
     request = Request(
         sales=text(flags.get("sales")),
         reading=reading,
-        settings=given(flags, ["budget", "seed", "device"]),
+        settings=settings,
         policy=Policy(**policy),
         out=Path(text(flags["out"])),
         horizon=horizon,
-        why=str(flags.get("why")).lower() in ("true", "1"),
+        why=_is_on(flags.get("why")),
         **_given_as_text(flags, ["model", "stock", "scenario", "totals", "from_model"]),
     )
     request.check()

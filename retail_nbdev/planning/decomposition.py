@@ -3,14 +3,14 @@
 # %% auto #0
 __all__ = ['PARTS', 'column_effects', 'importance', 'split_forecast', 'explain']
 
-# %% ../../nbs/api/planning/decomposition.ipynb #3fda5a38
+# %% ../../nbs/api/planning/decomposition.ipynb #4ca07f20
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ..cleaning.censoring import uncensored
+from ..cleaning.stage import AS_RECORDED
 from ..core.forecast import Forecast
 from ..core.forecaster import Forecaster
 from ..data.calendar import Array
@@ -20,6 +20,7 @@ from ..data.panel import Panel
 from ..features.drivers import column_driver
 from ..features.reference_forecast import windows_of
 from ..features.rolling import Trailing, divide
+from .used_history import UsedHistory, cleaning_of, used_history
 from ..tables.header_words import says
 
 PARTS = ("level", "season", "holidays", "price", "promotions", "other")
@@ -197,23 +198,42 @@ def _level(panel: Panel, columns: list[str]) -> Array:
     seasonal_index = np.nan_to_num(divide(a_year_ago, year_around), nan=1).clip(*_SEASONAL_INDEX_RANGE)
     return np.nan_to_num(recent / seasonal_index)
 
-# %% ../../nbs/api/planning/decomposition.ipynb #0f7896c1
-def split_forecast(panel: Panel, forecast: Forecast, effects: dict[str, Array]) -> pd.DataFrame:
-    """The rows of `why.csv`, from the `column_effects`: the keys, the period, the mean and its `PARTS` in units."""
-    panel = uncensored(panel)
+# %% ../../nbs/api/planning/decomposition.ipynb #6dc40cc8
+def _calendar_part(used: UsedHistory, baseline: Array, level: Array, takes_lift: Array) -> Array:
+    """What the calendar adds to the baseline, as series by steps. `takes_lift` is where holidays' lifts apply."""
+    lengths = used.panel.calendar.lengths(used.calendar_factor.shape[1])  # these belong to the level
+    factor = (used.calendar_factor / lengths)[:, used.panel.n_periods :]
+    if takes_lift.any():
+        factor = factor * np.where(takes_lift, _holiday_lifts(used.panel, baseline.shape[1]), 1)
+    ordinary = np.where(factor > 0, divide(baseline, factor, 0), level)
+    return np.where(factor == 1, 0, baseline - ordinary)
+
+# %% ../../nbs/api/planning/decomposition.ipynb #55c5cd45
+def split_forecast(
+    panel: Panel, forecast: Forecast, effects: dict[str, Array], model: Forecaster | None = None
+) -> pd.DataFrame:
+    """The rows of `why.csv`, from the `column_effects`: the keys, the period, the mean and its `PARTS` in units.
+
+    The history is read as the `model` cleaned it, or as recorded if there is none.
+    """
+    steps = len(forecast.dates)
+    if model is None:
+        used = used_history(panel, AS_RECORDED, steps)
+    else:
+        used = used_history(panel, cleaning_of(model, panel), model.horizon, steps)
     parts = {part: np.zeros(forecast.mean.shape) for part in PARTS}
     for name, effect in effects.items():
         parts[_part_of(name)] += effect
     baseline = forecast.mean - sum(parts.values())
 
+    is_selling = used.panel.has_history & ~used.has_ended
+    lengths = panel.calendar.lengths(panel.n_periods + steps)[panel.n_periods :]
+    rate = np.where(is_selling, _level(used.panel, list(effects)), (baseline / lengths).mean(axis=1))
+    level = rate[:, None] * lengths
     has_holiday_column = any(_part_of(name) == "holidays" for name in effects)
-    if panel.calendar.country or not has_holiday_column:
-        calendar_effect = baseline * (1 - 1 / _holiday_lifts(panel, len(forecast.dates)))
-        parts["holidays"] += np.where(parts["holidays"] == 0, calendar_effect, 0)
-
-    lengths = panel.calendar.lengths(panel.n_periods + len(forecast.dates))[panel.n_periods :]
-    level = np.where(panel.has_history, _level(panel, list(effects)), (baseline / lengths).mean(axis=1))
-    parts["level"] += level[:, None] * lengths
+    takes_lift = (parts["holidays"] == 0) & bool(panel.calendar.country or not has_holiday_column)
+    parts["holidays"] += _calendar_part(used, baseline, level, takes_lift)
+    parts["level"] += level
     parts["season"] = forecast.mean - sum(parts.values())
 
     columns = {part: values.ravel() for part, values in parts.items()}
@@ -227,4 +247,4 @@ def explain(model: Forecaster, panel: Panel) -> pd.DataFrame:
     """
     forecast = model.predict(panel)
     effects = column_effects(model, panel, forecast)
-    return split_forecast(panel, forecast, effects)
+    return split_forecast(panel, forecast, effects, model)

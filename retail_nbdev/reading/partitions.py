@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['Partition', 'find_partitions', 'settled_reading', 'Survey', 'survey', 'on_calendar']
 
-# %% ../../nbs/api/reading/partitions.ipynb #3975484c
+# %% ../../nbs/api/reading/partitions.ipynb #cb390a1f
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import pandas as pd
 from ..data.calendar import Array
 from ..data.covariate import Covariate
 from ..data.panel import Panel
+from .events_file import series_table
 from .joins import exact_keys, row_keys
 from .quarter_labels import dated_quarters
 from .read_sales import read_sales
@@ -44,7 +45,7 @@ def _limits(reading: dict[str, Any]) -> Limits:
     """The limits on size that the user asked for."""
     return Limits(int(reading.get("raise_limits", 1)))
 
-# %% ../../nbs/api/reading/partitions.ipynb #4c734ad8
+# %% ../../nbs/api/reading/partitions.ipynb #8400ab7f
 @dataclass(frozen=True)
 class Partition:
     """One Parquet file in a folder of sales."""
@@ -76,7 +77,7 @@ class Partition:
             future = None
         if rows is None:
             rows = self.rows(_limits(reading))
-        own_reading: dict[str, Any] = reading | {"join": join, "future": future}
+        own_reading: dict[str, Any] = reading | {"join": join, "future": future, "events": None}
         return read_sales(rows, **own_reading)
 
 # %% ../../nbs/api/reading/partitions.ipynb #26dfb05d
@@ -120,7 +121,7 @@ def settled_reading(first: Partition, reading: dict[str, Any]) -> dict[str, Any]
         )
     return reading | {"id": ids, "time": shaped.timing.name, "target": shaped.target}
 
-# %% ../../nbs/api/reading/partitions.ipynb #e45f82d0
+# %% ../../nbs/api/reading/partitions.ipynb #dfd3b11a
 class Survey(NamedTuple):
     """What is kept of a partition after a first reading."""
 
@@ -130,6 +131,7 @@ class Survey(NamedTuple):
     sides: dict[str, list[pd.DataFrame]]  # their rows of each side folder, under "join" and "future"
     total: float  # of all its sales
     is_fiscal: bool = False  # whether its own dates show fiscal periods
+    series: pd.DataFrame | None = None  # the id and static columns of all its series, if there are events
 
 
 def _rows_of(rows: pd.DataFrame, keys: pd.DataFrame) -> pd.DataFrame:
@@ -144,7 +146,7 @@ def _side_rows(partition: Partition, sources: list[Source | None], keys: pd.Data
     """The rows of those series in each of the `sources` that is a folder."""
     return [_rows_of(partition.beside(source), keys) for source in sources if _is_folder(source)]
 
-# %% ../../nbs/api/reading/partitions.ipynb #90325754
+# %% ../../nbs/api/reading/partitions.ipynb #15cccc49
 def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Survey:
     """Read a partition and return its `Survey`.
 
@@ -166,6 +168,7 @@ def survey(partition: Partition, reading: dict[str, Any], cells: float) -> Surve
         sides=sides,
         total=float(panel.sales.sum(dtype=float)),
         is_fiscal=panel.calendar.fiscal is not None,
+        series=None if reading.get("events") is None else series_table(panel),
     )
 
 # %% ../../nbs/api/reading/partitions.ipynb #c21183e7

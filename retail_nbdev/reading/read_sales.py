@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_sales']
 
-# %% ../../nbs/api/reading/read_sales.ipynb #ea0bac6d
+# %% ../../nbs/api/reading/read_sales.ipynb #b7fbde63
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +16,7 @@ from ..data.fiscal_periods import FiscalPeriods
 from ..data.holidays import holiday_dates
 from ..data.panel import Panel
 from .assembly import assemble_panel
+from .events_file import with_events
 from .fiscal_calendar import calendar_notes, calendar_of_sales, with_planned_dates
 from .joins import align_names
 from .partial_periods import partial_periods
@@ -100,7 +101,7 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     observed = panel.observed & is_whole
     return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
 
-# %% ../../nbs/api/reading/read_sales.ipynb #da9b36da
+# %% ../../nbs/api/reading/read_sales.ipynb #44f93183
 def read_sales(
     sales: Source,
     *,
@@ -113,6 +114,7 @@ def read_sales(
     known: str | Sequence[str] | None = None,
     gaps: str | None = None,
     stockout: str | None = None,
+    events: Source | None = None,
     date_format: str | None = None,
     country: str | None = None,
     sheet: str | None = None,
@@ -136,6 +138,7 @@ def read_sales(
     known : the columns that are known ahead.
     gaps : "zero" or "missing", for what a period with no row means.
     stockout : a column that is above zero in the periods out of stock.
+    events : a table of the shop's own events, closures and periods to ignore.
     date_format : the format of the dates, such as "%d/%m/%Y".
     country : whose holidays to use, such as "US" or "DE-BY".
     sheet, encoding, decimal : the sheet of a workbook, the code page of text, and the decimal mark.
@@ -195,4 +198,5 @@ def read_sales(
 
     stamps = None if shaped.stamps is None else shaped.stamps[has_sales]
     panel = _set_aside(panel, partial_periods(sale_days, stamps, calendar, n_periods))
-    return with_stockouts(panel, stockout) if stockout else panel
+    panel = with_stockouts(panel, stockout) if stockout else panel
+    return panel if events is None else with_events(panel, events, shaped.timing, encoding)
