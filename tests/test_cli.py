@@ -50,6 +50,7 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
     full = contents(tmp_path / "out")
     assert set(full) == {
         "forecast.csv",
+        "exceptions.csv",
         "leaderboard.csv",
         "report.html",
         "report.ipynb",
@@ -66,7 +67,7 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
     (tmp_path / "out/mine.txt").write_text("keep")
     assert run(*flags, "--no-report").returncode == 0
     short = contents(tmp_path / "out")
-    assert set(short) == {"forecast.csv", "model/model.safetensors", "mine.txt"}
+    assert set(short) == {"forecast.csv", "exceptions.csv", "model/model.safetensors", "mine.txt"}
     assert short["forecast.csv"] == full["forecast.csv"]
 
 

@@ -64,7 +64,7 @@ def test_two_workers_write_what_one_process_writes(cli, chain, client, model, mo
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
     here, before = forecast(cli, "here", "--model", model), finished_tasks(client)
     assert forecast(cli, "there", "--model", model, "--scheduler", client.scheduler.address) == here
-    assert finished_tasks(client) - before >= 12 and len(here) == 3  # each file is read, and then forecast
+    assert finished_tasks(client) - before >= 12 and len(here) == 4  # each file is read, and then forecast
 
 
 def test_a_folder_gives_what_one_file_gives(cli, chain):

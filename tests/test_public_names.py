@@ -14,7 +14,7 @@ RECORD = Path(__file__).parent / "public_names.txt"
 MEMBERS = {
     rn.Panel: "keys dates sales observed static n_series n_periods names notes until select",
     rn.Forecaster: "fit predict save load horizon settings",
-    rn.Forecast: "keys dates mean median quantile paths total_paths select to_frame flagged notes",
+    rn.Forecast: "keys dates mean median quantile paths total_paths select to_frame flagged exceptions notes",
     Backtest: "cutoffs forecasts scores cells",
     Outcome: "base paths lift bands warnings",
 }

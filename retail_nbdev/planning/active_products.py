@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['find_unmarked_stockouts', 'with_runs_marked', 'with_runs_listed', 'keep_active']
 
-# %% ../../nbs/api/planning/active_products.ipynb #4fff83e4
+# %% ../../nbs/api/planning/active_products.ipynb #ede26be1
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,6 @@ from ..cleaning.exceptions import in_one_table
 from ..cleaning.spans import Spans
 from ..cleaning.stage import Cleaning, new_cleaning
 from ..core.forecast import Forecast
-from ..data.calendar import Array
 from ..data.covariate import last_position
 from ..data.panel import Panel
 from .stock_file import clean_stock, has_status, match_stock, refuse_unmatched
@@ -35,23 +34,14 @@ def find_unmarked_stockouts(panel: Panel, stock: Table | None, cleaning: Cleanin
     last_sale = last_position(panel.demand[series] > 0)[:, -1]
     return Spans(series, last_sale + 1, np.full_like(series, panel.n_periods))
 
-# %% ../../nbs/api/planning/active_products.ipynb #ce391a00
-def _selling_weekdays(panel: Panel) -> Array:
-    """Series by time: the days whose weekday has ever had a sale. All weeks and months count."""
-    if panel.calendar.freq != "D":
-        return np.ones(panel.sales.shape, bool)
-    has_sold = np.stack([panel.demand[:, weekday::7].any(axis=1) for weekday in range(7)], axis=1)
-    return has_sold[:, np.arange(panel.n_periods) % 7]
-
-
+# %% ../../nbs/api/planning/active_products.ipynb #18be275d
 def with_runs_marked(panel: Panel, runs: Spans) -> Panel:
-    """The panel with those runs among its stock-outs."""
+    """The panel with those runs among its stock-outs, and their demand unknown."""
     if not len(runs.series):
         return panel
-    stockouts = runs.mask(panel.sales.shape) & panel.observed & _selling_weekdays(panel)
-    if panel.stockouts is not None:
-        stockouts |= panel.stockouts
-    return replace(panel, stockouts=stockouts)
+    is_out = runs.mask(panel.sales.shape) & panel.observed
+    stockouts = is_out if panel.stockouts is None else is_out | panel.stockouts
+    return replace(panel, sales=panel.sales * ~is_out, observed=panel.observed & ~is_out, stockouts=stockouts)
 
 # %% ../../nbs/api/planning/active_products.ipynb #a493815a
 def with_runs_listed(forecast: Forecast, panel: Panel, runs: Spans) -> Forecast:

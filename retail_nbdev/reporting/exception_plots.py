@@ -28,7 +28,7 @@ from retail_nbdev.reporting.theme import (
 )
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/reporting/exception_plots.ipynb #d22765b8
+# %% ../../nbs/api/reporting/exception_plots.ipynb #a2476e91
 _CONTEXT = 3  # times the calendar's recent periods, on each side; a judgement
 _LABEL_LENGTH = 36  # characters
 
@@ -41,7 +41,12 @@ def _draw_exception(axes: Axes, panel: Panel, used: Array, forecast: Forecast, r
     context = max(_CONTEXT * panel.calendar.recent, (last - first) // 2)
     shown = slice(max(first - context, 0), last + 1 + context)
 
-    recorded = np.where(panel.observed[series], panel.sales[series], np.nan)
+    has_record = (
+        panel.observed[series]
+        if panel.stockouts is None
+        else panel.observed[series] | panel.stockouts[series]
+    )
+    recorded = np.where(has_record, panel.sales[series], np.nan)
     differs = np.abs(used - recorded.clip(min=0)) > 0.5 * panel.is_count[series] + 0.05 * used
     with_neighbours = np.convolve(differs, np.ones(3))[1:-1] > 0
     dates = panel.dates[shown]
