@@ -240,7 +240,7 @@ def _largest_exceptions(panel: Panel, found: pd.DataFrame) -> pd.DataFrame:
         }
     )
 
-# %% ../../nbs/api/reporting/sections.ipynb #90b0fd6b
+# %% ../../nbs/api/reporting/sections.ipynb #986caa43
 def exceptions_section(job: Job) -> None:
     """Show how many exceptions there are of each kind, and list and draw the largest."""
     panel, found = job.panel, job.forecast.findings
@@ -253,7 +253,7 @@ def exceptions_section(job: Job) -> None:
         return
     summary = (
         f"{count(len(found), 'exception')} in {count(found['series'].nunique(), 'series')}. exceptions.csv has "
-        f"each one, and says how to undo what was done. At stake is how much of {panel.target_name} it concerns."
+        "each one, and says how to undo what was done. At stake are the sales that it concerns."
     )
     display(paragraphs(summary), table(_exceptions_by_kind(found)))
     display(paragraphs("The largest:"), table(_largest_exceptions(panel, found)))
