@@ -73,7 +73,16 @@ def _check_folders(out: Path) -> None:
         if path.is_file():
             raise InputError(f"{path} is a file, where a folder is needed. Choose another --out.")
 
-# %% ../../nbs/api/pipeline/request.ipynb #3dddf268
+# %% ../../nbs/api/pipeline/request.ipynb #82632731
+def _refuse_file_flags(reading: dict[str, Any]) -> None:
+    """Refuse the reading flags that the simulated shop has no use for."""
+    file_flags = set(reading) - {"stockout", "events"}
+    if "events" in reading:
+        file_flags -= {"date_format", "encoding"}
+    if file_flags:
+        raise InputError(f"{_as_flag(min(file_flags))} describes a sales file. Name the file too.")
+
+# %% ../../nbs/api/pipeline/request.ipynb #833cd9c5
 @dataclass(frozen=True)
 class Request:
     """The flags of one run, sorted by what they are for."""
@@ -99,11 +108,8 @@ class Request:
 
     def check(self) -> None:
         """Raise an `InputError` for a flag that would do nothing, or an output that cannot be written."""
-        file_flags = set(self.reading) - {"stockout", "events"}
-        if "events" in self.reading:
-            file_flags -= {"date_format", "encoding"}
-        if self.sales is None and file_flags:
-            raise InputError(f"{_as_flag(min(file_flags))} describes a sales file. Name the file too.")
+        if self.sales is None:
+            _refuse_file_flags(self.reading)
         if self.policy != Policy() and not self.stock:
             raise InputError(
                 "A service level, a lead time or a cost is for orders. Pass --stock with the stock file."

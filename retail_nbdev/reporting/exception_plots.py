@@ -28,7 +28,22 @@ from retail_nbdev.reporting.theme import (
 )
 from ..runtime.messages import InputError
 
-# %% ../../nbs/api/reporting/exception_plots.ipynb #a2476e91
+# %% ../../nbs/api/reporting/exception_plots.ipynb #a0bae8b5
+_VISIBLE_CHANGE = 0.05  # a judgement
+
+
+def _recorded_and_changed(panel: Panel, series: int, used: Array) -> tuple[Array, Array]:
+    """A series' sales as recorded and as used, each with NaN where it is not drawn."""
+    has_record = panel.observed[series]
+    if panel.stockouts is not None:
+        has_record = has_record | panel.stockouts[series]
+    recorded = np.where(has_record, panel.sales[series], np.nan)
+    rounding = 0.5 if panel.is_count[series] else 0
+    differs = np.abs(used - recorded.clip(min=0)) > rounding + _VISIBLE_CHANGE * used
+    with_neighbours = np.convolve(differs, np.ones(3))[1:-1] > 0
+    return recorded, np.where(with_neighbours, used, np.nan)
+
+# %% ../../nbs/api/reporting/exception_plots.ipynb #013cd748
 _CONTEXT = 3  # times the calendar's recent periods, on each side; a judgement
 _LABEL_LENGTH = 36  # characters
 
@@ -41,19 +56,10 @@ def _draw_exception(axes: Axes, panel: Panel, used: Array, forecast: Forecast, r
     context = max(_CONTEXT * panel.calendar.recent, (last - first) // 2)
     shown = slice(max(first - context, 0), last + 1 + context)
 
-    has_record = (
-        panel.observed[series]
-        if panel.stockouts is None
-        else panel.observed[series] | panel.stockouts[series]
-    )
-    recorded = np.where(has_record, panel.sales[series], np.nan)
-    differs = np.abs(used - recorded.clip(min=0)) > 0.5 * panel.is_count[series] + 0.05 * used
-    with_neighbours = np.convolve(differs, np.ones(3))[1:-1] > 0
+    recorded, changed = _recorded_and_changed(panel, series, used)
     dates = panel.dates[shown]
     axes.plot(dates, recorded[shown], color=INK, linewidth=1, label="As recorded")
-    axes.plot(
-        dates, np.where(with_neighbours, used, np.nan)[shown], color=ORANGE, linewidth=1.6, label="As used"
-    )
+    axes.plot(dates, changed[shown], color=ORANGE, linewidth=1.6, label="As used")
     ahead = slice(None) if shown.stop >= now else slice(0)
     axes.plot(
         forecast.dates[ahead], forecast.mean[series, ahead], ".-", color=BLUE, markersize=3, label="Forecast"
