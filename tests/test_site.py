@@ -113,7 +113,12 @@ def test_a_forecast_report(visit, cli, sales, tmp_path):
     flags = "--budget quick --stock stock.csv --totals item --stockout out --scenario promotional_surge"
     assert cli("forecast", "sales.csv", *flags.split()).returncode == 0
     page = visit(tmp_path / "forecast", "report.html")
-    assert {"What to order", "What if: promotional surge", "Totals", "Why", "Lost sales"} <= set(
-        page.locator("h2").all_inner_texts()
-    )
+    assert {
+        "What to order",
+        "What if: promotional surge",
+        "Totals",
+        "Why",
+        "Lost sales",
+        "What was odd",
+    } <= set(page.locator("h2").all_inner_texts())
     assert name in page.inner_text("body") and page.locator("img").count() == 6
