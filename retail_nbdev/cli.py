@@ -27,7 +27,7 @@ def _options(*options: _Decorator) -> _Decorator:
 
     return decorate
 
-# %% ../nbs/api/cli.ipynb #ae4dafd7
+# %% ../nbs/api/cli.ipynb #f56f37c0
 _reading_flags = _options(
     click.option("--id", metavar="A,B", help="Columns that name a series, such as store and product."),
     click.option("--time", metavar="COL", help="Column of dates, or YEAR,MONTH."),
@@ -40,6 +40,7 @@ _reading_flags = _options(
     click.option("--known", metavar="A,B", help="Columns that are known ahead."),
     click.option("--gaps", metavar="zero|missing", help="What a period with no row means."),
     click.option("--stockout", metavar="COL", help="Column that marks periods out of stock."),
+    click.option("--events", metavar="FILE", help="Your own events, closures and periods to ignore."),
     click.option(
         "--sheet", metavar="NAME", help="Sheet of a workbook; FILE#NAME does the same for any file."
     ),
@@ -99,7 +100,7 @@ def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
         notebook = run_notebook(study_path("forecast"), parameters)
         write_report(notebook, scratch, "Sales forecast")
 
-# %% ../nbs/api/cli.ipynb #cc83897b
+# %% ../nbs/api/cli.ipynb #16deb128
 @cli.command()
 @click.argument("sales", required=False)
 @_reading_flags
@@ -108,6 +109,7 @@ def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
 )
 @click.option("--model", metavar="NAME", help="Model to use; a wrong name lists them all.  [default: auto]")
 @click.option("--from-model", metavar="DIR", help="Forecast with a saved model, and no refit.")
+@click.option("--no-cleaning", is_flag=True, help="Learn from the history as it is, odd sales included.")
 @_decision_flags
 @_running_flags
 @click.option("--out", default="forecast", metavar="DIR", help="Folder for the results.")
@@ -128,7 +130,7 @@ def forecast(no_report: bool, **flags: Any) -> None:
         click.echo(f"Report:   {Path(out, 'report.html').resolve()}")
     click.echo(f"Forecast: {Path(out, 'forecast.csv').resolve()}")
 
-# %% ../nbs/api/cli.ipynb #d8ec93d2
+# %% ../nbs/api/cli.ipynb #5ab9ab25
 @cli.command()
 @click.argument("sales")
 @_reading_flags
@@ -142,7 +144,7 @@ def inspect(sales: str, out: str | None, **reading: Any) -> None:
     from retail_nbdev.runtime.saving import staged
 
     targets = [Path(out)] if out else []
-    check_destination(targets, inputs=[sales, reading["future"], *reading["join"]])
+    check_destination(targets, inputs=[sales, reading["future"], reading["events"], *reading["join"]])
 
     catalogue = open_partitioned(sales, given(reading, names=reading))
     panel = catalogue.sample

@@ -248,3 +248,14 @@ def test_a_missing_row_is_judged_for_each_series(beside):
     panel = read_sales(rows[((rows.units > 0) | is_kept) & ~is_lost], id="item")
     unknown = dict(zip(panel.names, (~panel.observed[:, 20:]).sum(axis=1)))
     assert unknown == {"slow": 0, "middling": 0, "fast": 10, "written": 0 if beside == "stray zeros" else 10}
+
+
+@frequencies
+def test_half_a_year_out_of_stock_does_not_lower_the_forecast(freq):
+    demand = shop(freq)
+    panel = history(demand, freq)
+    is_out = (np.arange(6) == 0)[:, None] & (
+        np.arange(panel.n_periods) >= panel.n_periods - lasting(26, freq)
+    )
+    forecast = forecast_of(replace(panel, sales=panel.sales * ~is_out, stockouts=is_out))
+    assert not found(forecast) and ratios(forecast, demand)[0] == pytest.approx(1, abs=0.15)

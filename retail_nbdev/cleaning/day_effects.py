@@ -60,7 +60,7 @@ def shrunk(own: Array, shop: Array, variance: Array) -> Array:
     start, distance = np.where(is_unmoved, 1, shop), np.where(is_unmoved, from_none, from_shop)
     return start + own_share(distance) * (own - start)
 
-# %% ../../nbs/api/cleaning/day_effects.ipynb #019ae205
+# %% ../../nbs/api/cleaning/day_effects.ipynb #6a920fad
 class _Days(NamedTuple):
     """Some days of the year: the period of each occurrence, as occurrences by days, or -1."""
 
@@ -78,7 +78,8 @@ def _recurring(evidence: Evidence, days: _Days, is_past: Array, sign: int) -> Ar
     """Rows by occurrences by days: the occurrences that show a yearly peak (1) or dip (-1)."""
     sales, usual, variance = evidence
     far = sales > days.least_factor * usual if sign > 0 else sales < usual / days.least_factor
-    is_unusual = far & ((sales - usual) ** 2 > 9 * variance) & (usual > 0)
+    least = 3 if is_past.sum(axis=0).min() > 1 or not days.is_named else 4  # standard deviations
+    is_unusual = far & ((sales - usual) ** 2 > least**2 * variance) & (usual > 0)
     periods = np.where(is_past, days.periods, 0)
     tells = (usual[:, periods] > 0) & is_past
     recency = tells[:, ::-1].cumsum(axis=1, dtype=np.int16)[:, ::-1] * tells  # 1 for the latest

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['AS_RECORDED', 'Cleaning', 'new_cleaning', 'Prepared', 'prepare']
 
-# %% ../../nbs/api/cleaning/stage.ipynb #64192482
+# %% ../../nbs/api/cleaning/stage.ipynb #47284dad
 from dataclasses import dataclass, field, replace
 from typing import TypedDict
 
@@ -22,7 +22,7 @@ from .disruptions import find_disruptions
 from .endings import find_endings
 from .exceptions import ended_rows, growth_rows, replaced_rows, shift_rows
 from .level_shifts import Shifts, find_growth, find_shifts
-from .spans import Spans
+from .spans import Spans, runs
 from .spikes import SpikeRisk, find_spikes, spike_risk
 from .usual_demand import expected_demand, with_demand
 from ..data.calendar import Array
@@ -103,6 +103,14 @@ def _effect_notes(panel: Panel, effects: list[str]) -> list[str]:
         notes.append(f"No effect is known for {quoted(unseen)}: the history has no sales on their dates.")
     return notes
 
+# %% ../../nbs/api/cleaning/stage.ipynb #5e29aa60
+def _long_empty_shelves(panel: Panel) -> Array:
+    """Series by time: the long marked stock-outs in which nothing was sold, of series that have sold."""
+    if panel.stockouts is None:
+        return np.zeros(panel.sales.shape, bool)
+    empty = runs(panel.stockouts & (panel.demand == 0) & panel.demand.any(axis=1, keepdims=True))
+    return empty.select(empty.length >= panel.calendar.recent // 2).mask(panel.sales.shape)
+
 # %% ../../nbs/api/cleaning/stage.ipynb #cfda867d
 def _filled(panel: Panel, cells: Array) -> Panel:
     """The panel with the expected demand in those cells. A series with nothing else to go by gets holes."""
@@ -179,7 +187,7 @@ def _restate_levels(prepared: Prepared) -> None:
     prepared.ahead[growth.since.series] *= growth.path[:, now:]
     prepared.exceptions += [shift_rows(panel, shifts, horizon), growth_rows(panel, growth, horizon)]
 
-# %% ../../nbs/api/cleaning/stage.ipynb #6d880d1d
+# %% ../../nbs/api/cleaning/stage.ipynb #45fb0949
 def prepare(panel: Panel, horizon: int, cleaning: Cleaning) -> Prepared:
     """The history as a model with those settings is to see it, for a forecast of `horizon` periods."""
     now, nobody = panel.n_periods, np.zeros(panel.n_series, bool)
@@ -191,7 +199,9 @@ def prepare(panel: Panel, horizon: int, cleaning: Cleaning) -> Prepared:
         named = dates_in(cleaning["dates"], years_around(calendar, now + horizon))
         calendar = replace(calendar, holidays=named[0])
     events, notes = _all_events(panel, cleaning)
-    recorded = uncensored(_without_ignored(replace(panel, calendar=calendar, events=events)))
+    is_empty = _long_empty_shelves(panel) & cleaning["automatic"]
+    marked = replace(panel, calendar=calendar, events=events, observed=panel.observed & ~is_empty)
+    recorded = uncensored(_without_ignored(marked))
     only = cleaning["effects"] if cleaning["automatic"] else []
     adjusted, factor, effects = without_calendar_effects(recorded, horizon, named[1], named[2], only)
 
@@ -202,6 +212,6 @@ def prepare(panel: Panel, horizon: int, cleaning: Cleaning) -> Prepared:
         _replace_odd_sales(prepared, _near_holidays(recorded, named))
         _restate_levels(prepared)
     has_started = np.logical_or.accumulate(prepared.panel.observed, axis=1)
-    left_out = has_started & ~adjusted.observed & (panel.observed | (factor[:, :now] == 0))
+    left_out = has_started & ~adjusted.observed & (panel.observed | is_empty | (factor[:, :now] == 0))
     prepared.panel = replace(_filled(prepared.panel, left_out), is_prepared=True)
     return prepared

@@ -16,7 +16,7 @@ from ..core.forecaster import Forecaster
 from ..data.calendar import Array
 from ..data.panel import Panel
 
-# %% ../../nbs/api/planning/used_history.ipynb #f84ec273
+# %% ../../nbs/api/planning/used_history.ipynb #5325490f
 class UsedHistory(NamedTuple):
     """What the cleaning stage made of all series of a panel."""
 
@@ -28,7 +28,7 @@ class UsedHistory(NamedTuple):
     @property
     def sales(self) -> Array:
         """Series by time: the sales as used, with the calendar's effects on them again; NaN in a hole."""
-        used = self.panel.sales * self.calendar_factor[:, : self.panel.n_periods]
+        used = self.panel.demand * self.calendar_factor[:, : self.panel.n_periods]
         return np.where(self.panel.observed, used, np.nan)
 
 

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SAMPLE_CELLS', 'PartitionedPanel', 'open_partitioned']
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #aaffb8e3
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #fce36506
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,6 +14,7 @@ import pandas as pd
 
 from ..data.calendar import fiscal_calendar
 from ..data.panel import Panel
+from .events_file import with_events
 from retail_nbdev.reading.partitions import (
     Partition,
     Survey,
@@ -23,10 +24,11 @@ from retail_nbdev.reading.partitions import (
     survey,
 )
 from .read_sales import read_sales
+from .sales_table import Timing
 from ..runtime.messages import InputError, count
 from ..runtime.parallel import run_all
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #9680bb0c
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #5bbdedeb
 @dataclass(frozen=True, eq=False)
 class PartitionedPanel:
     """All the series, of which only a sample is in memory. `open_partitioned` makes one."""
@@ -43,11 +45,12 @@ class PartitionedPanel:
         return replace(self, sample=self.sample.select(slice(1)))
 
     def panel(self, number: int) -> Panel:
-        """Read one partition, with the sample's calendar and known-ahead covariates."""
+        """Read one partition, with the sample's calendar, known-ahead covariates and events."""
         partition = self.partitions[number]
         if partition is None:
             return self.sample
         panel = partition.read(self.reading | {"known": list(self.sample.known)})
+        panel = replace(panel, events=self.sample.events)
         return on_calendar(panel, like=self.sample, name=partition.name.as_posix())
 
 # %% ../../nbs/api/reading/partitioned_panel.ipynb #0f0a461c
@@ -102,12 +105,12 @@ def _sample_reading(surveys: list[Survey], reading: dict[str, Any]) -> dict[str,
         join.append(reading["future"])  # one file for all partitions is only joined
     return reading | {"join": join, "future": None}
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #f5f43224
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #7612edf4
 def _sample(surveys: list[Survey], reading: dict[str, Any]) -> Panel:
     """The sampled series, from the first period of any file to the last."""
     rows = pd.concat([found.sample for found in surveys])
     rows.attrs["name"] = "the sample"
-    panel = read_sales(rows, **_sample_reading(surveys, reading))
+    panel = read_sales(rows, **_sample_reading(surveys, reading | {"events": None}))
 
     first = min(found.dates[0] for found in surveys)
     last = max(found.dates[1] for found in surveys)
@@ -139,7 +142,18 @@ def _folder_notes(surveys: list[Survey], sample: Panel, n_series: int, reading: 
         notes.append("New series in --future are left out, unless it is a folder with the same file names.")
     return notes
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #54286018
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #a3d489c8
+def _with_folder_events(sample: Panel, surveys: list[Survey], reading: dict[str, Any]) -> Panel:
+    """The sample with the events of all series, if there is an events file."""
+    if reading.get("events") is None:
+        return sample
+    series = pd.concat([found.series for found in surveys], join="inner", ignore_index=True)
+    series = series[[name for name in series if name in sample.keys or name in sample.static]]
+    numbered = None if sample.calendar.numbered_from is None else sample.calendar
+    timing = Timing(sample.time_name, reading.get("date_format"), numbered=numbered)
+    return with_events(sample, reading["events"], timing, reading.get("encoding"), series)
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #f5aad2e1
 def _with_absolute_paths(reading: dict[str, Any]) -> dict[str, Any]:
     """A copy of `reading` whose side tables are found from any directory."""
     absolute = dict(reading)
@@ -163,7 +177,7 @@ def open_partitioned(sales: str | Path, reading: dict[str, Any]) -> PartitionedP
     surveys = _survey_all(partitions, reading)
     _refuse_shared_series(partitions, surveys)
 
-    sample = _sample(surveys, reading)
+    sample = _with_folder_events(_sample(surveys, reading), surveys, reading)
     n_series = sum(len(found.hashes) for found in surveys)
     notes = _folder_notes(surveys, sample, n_series, reading)
     return PartitionedPanel(

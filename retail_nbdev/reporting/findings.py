@@ -170,7 +170,17 @@ def _misses(result: Backtest, n_series: int, tested: slice) -> dict[str, Array]:
         "often sold less than its range in the test": n_below >= too_many,
     }
 
-# %% ../../nbs/api/reporting/findings.ipynb #624e3afa
+# %% ../../nbs/api/reporting/findings.ipynb #f7d60951
+def _has_recent_exception(panel: Panel, forecast: Forecast) -> Array:
+    """For each series, whether an exception reaches into the periods of its recent rate, or beyond them."""
+    found = forecast.findings
+    if found is None or found.empty:
+        return np.zeros(panel.n_series, bool)
+    window = max(len(forecast.dates), _RECENT_PERIODS[panel.calendar.freq])
+    since = panel.calendar.written(panel.n_periods)[-window:][0]
+    return np.isin(np.arange(panel.n_series), found["series"][found["end"] >= since])
+
+# %% ../../nbs/api/reporting/findings.ipynb #77e850e5
 def _reasons_in_words(reasons: dict[str, Array], n_series: int) -> list[str]:
     """Each series' reasons, joined by semicolons; empty if it has none."""
     why = np.full(n_series, "", object)
@@ -192,6 +202,8 @@ def second_look(
 
     reasons = {"has stopped selling: ended, or out of stock?": _has_stopped(panel)}
     reasons |= _jumps(panel, expected, recent, horizon)
+    is_explained = _has_recent_exception(panel, forecast)
+    reasons = {reason: applies & ~is_explained for reason, applies in reasons.items()}
     if result is not None:
         reasons |= _misses(result, panel.n_series, tested)
     why = _reasons_in_words(reasons, panel.n_series)
