@@ -191,6 +191,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                               'retail_nbdev/cleaning/plan_effects.py'),
                                                     'retail_nbdev.cleaning.plan_effects._regressors': ( 'api/cleaning/plan_effects.html#_regressors',
                                                                                                         'retail_nbdev/cleaning/plan_effects.py'),
+                                                    'retail_nbdev.cleaning.plan_effects.plan_swing': ( 'api/cleaning/plan_effects.html#plan_swing',
+                                                                                                       'retail_nbdev/cleaning/plan_effects.py'),
                                                     'retail_nbdev.cleaning.plan_effects.planned_lift': ( 'api/cleaning/plan_effects.html#planned_lift',
                                                                                                          'retail_nbdev/cleaning/plan_effects.py'),
                                                     'retail_nbdev.cleaning.plan_effects.planned_log_lift': ( 'api/cleaning/plan_effects.html#planned_log_lift',

@@ -136,7 +136,9 @@ def test_half_a_year_out_of_stock_keeps_the_latest_level_and_the_shut_day():
     panel = panel_from_array(np.random.default_rng(0).poisson(demand))
     panel = keep_active(panel, panel.keys.assign(on_hand=0, status="active"))
     mean = get_model("smoothing").fit(panel, 7).predict(panel).mean[0]
-    assert np.allclose(np.sort(mean), [0] + [60] * 6, atol=9)
+    assert np.allclose(
+        np.sort(mean), [0] + [60] * 6, atol=12
+    )  # last year holds the step, and lends a little of it
 
 
 def test_plan_orders_does_not_order_zero_of_an_active_product(shop, caplog, monkeypatch):

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['log_ratio', 'find_disruptions']
 
-# %% ../../nbs/api/cleaning/disruptions.ipynb #adaebd16
+# %% ../../nbs/api/cleaning/disruptions.ipynb #9b8c1995
 from dataclasses import replace
 
 import numpy as np
 
-from .plan_effects import planned_lift
+from .plan_effects import plan_swing, planned_lift
 from .spans import Spans, runs
 from retail_nbdev.cleaning.usual_demand import (
     Blocks,
@@ -192,7 +192,7 @@ def _to_the_day(spans: Spans, sales: Array, expected: Array, reach: int) -> Span
     is_sound = start < stop
     return Spans(spans.series, np.where(is_sound, start, spans.start), np.where(is_sound, stop, spans.stop))
 
-# %% ../../nbs/api/cleaning/disruptions.ipynb #f36f789b
+# %% ../../nbs/api/cleaning/disruptions.ipynb #74b82af2
 _SHARE_PLANNED = 0.3  # of the log size: a run of which the plan explains so much is the plan's
 
 
@@ -210,7 +210,10 @@ def _disruptions(panel: Panel, blocks: Blocks, sign: int) -> Spans:
     if blocks.size > 1:
         spans = _to_the_day(spans, some.demand, expected, blocks.size)
     size = sign * log_ratio(divide(spans.sums(some.demand), spans.sums(expected)), 1)
-    spans = spans.select((size > _EDGE) & (sign * planned_lift(some, spans) < _SHARE_PLANNED * size))
+    spans = spans.select(
+        (size > np.maximum(_EDGE, plan_swing(some, spans.series)))
+        & (sign * planned_lift(some, spans) < _SHARE_PLANNED * size)
+    )
     return spans._replace(series=series[spans.series])
 
 

@@ -3,12 +3,12 @@
 # %% auto #0
 __all__ = ['Shifts', 'find_shifts', 'Growth', 'find_growth']
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #5226eb99
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #c0e55a20
 from typing import NamedTuple
 
 import numpy as np
 
-from .plan_effects import planned_lift
+from .plan_effects import plan_swing, planned_lift
 from .spans import Spans
 from retail_nbdev.cleaning.usual_demand import (
     Blocks,
@@ -133,7 +133,7 @@ def _shift_factor(adjusted: Array, blocks: Blocks, first: Array, noise: Array) -
     )
     return np.where(is_shift & (direction * as_recorded >= 0.5 * size), np.exp(new - old), np.nan)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #4a320902
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #4d300da0
 class Shifts(NamedTuple):
     """Each shifted series' time at its new level, and the new level over the old."""
 
@@ -169,6 +169,7 @@ def find_shifts(panel: Panel) -> Shifts:
     before = Spans(series, np.maximum(start - reach, 0), start)
     planned_after, planned_before = (planned_lift(panel, side) / np.log(factor) for side in (after, before))
     is_unplanned = np.maximum(planned_after, 0) + np.maximum(-planned_before, 0) < 0.2
+    is_unplanned &= np.abs(np.log(factor)) > plan_swing(panel, series)
     since = Spans(series, start, np.full_like(start, panel.n_periods))
     return Shifts(since.select(is_unplanned), factor[is_unplanned])
 

@@ -180,7 +180,7 @@ def _ordinary_periods(panel: Panel, columns: list[str], window: int) -> Array:
     is_ordinary |= panel.observed & has_too_few
     return is_ordinary
 
-# %% ../../nbs/api/planning/decomposition.ipynb #59c1c3a6
+# %% ../../nbs/api/planning/decomposition.ipynb #1f6fe410
 _SEASONAL_INDEX_RANGE = (0.5, 2)  # a judgement: one year is weak evidence for a stronger season
 
 
@@ -190,7 +190,7 @@ def _level(panel: Panel, columns: list[str]) -> Array:
     year = panel.calendar.year
     now = panel.n_periods
     series = np.arange(panel.n_series)
-    sales = Trailing(panel.demand / panel.calendar.lengths(now), _ordinary_periods(panel, columns, window))
+    sales = Trailing(panel.demand, _ordinary_periods(panel, columns, window))
 
     recent = sales.mean(series, now, window)
     a_year_ago = sales.mean(series, now - year, window)
