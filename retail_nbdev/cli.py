@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['cli', 'forecast', 'inspect', 'reproduce', 'main']
 
-# %% ../nbs/api/cli.ipynb #dced5874
+# %% ../nbs/api/cli.ipynb #12183667
 import os
 import sys
 from collections.abc import Callable
@@ -12,6 +12,8 @@ from typing import Any
 
 import click
 
+from .reading.questions import command, with_typed_command
+from .runtime.limits import within_memory
 from .runtime.messages import InputError, log, show_progress
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -27,11 +29,17 @@ def _options(*options: _Decorator) -> _Decorator:
 
     return decorate
 
-# %% ../nbs/api/cli.ipynb #f56f37c0
+# %% ../nbs/api/cli.ipynb #917bad43
 _reading_flags = _options(
     click.option("--id", metavar="A,B", help="Columns that name a series, such as store and product."),
     click.option("--time", metavar="COL", help="Column of dates, or YEAR,MONTH."),
-    click.option("--target", metavar="COL", help="Column to forecast."),
+    click.option("--target", metavar="COL", help="Column to forecast, or rows to count the rows."),
+    click.option(
+        "--where",
+        metavar="COL=A,B",
+        multiple=True,
+        help="Keep only these rows; COL!=A,B drops them. Repeatable.",
+    ),
     click.option("--freq", metavar="D|W|M|Q", help="Sum finer rows into days, weeks, months or quarters."),
     click.option(
         "--join", metavar="FILE", multiple=True, help="Side table that shares id or time columns. Repeatable."
@@ -89,14 +97,18 @@ def cli() -> None:
     """Probabilistic retail demand forecasts from the sales file that you have."""
     show_progress()
 
-# %% ../nbs/api/cli.ipynb #8b2d965d
+# %% ../nbs/api/cli.ipynb #a2d48d73
 def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
     """Run the forecast notebook with the flags as its parameters, and write it to `out` with its results."""
     from retail_nbdev.pipeline.job import results_folder
     from retail_nbdev.reporting.notebook_runner import run_notebook, study_path, write_report
 
     with results_folder(out) as scratch:
-        parameters = flags | {"join": list(flags["join"]), "staging": str(scratch)}
+        parameters = flags | {
+            "join": list(flags["join"]),
+            "where": list(flags["where"]),
+            "staging": str(scratch),
+        }
         notebook = run_notebook(study_path("forecast"), parameters)
         write_report(notebook, scratch, "Sales forecast")
 
@@ -130,7 +142,22 @@ def forecast(no_report: bool, **flags: Any) -> None:
         click.echo(f"Report:   {Path(out, 'report.html').resolve()}")
     click.echo(f"Forecast: {Path(out, 'forecast.csv').resolve()}")
 
-# %% ../nbs/api/cli.ipynb #5ab9ab25
+# %% ../nbs/api/cli.ipynb #d16345a1
+def _write_tidy(catalogue: Any, path: Path) -> None:
+    """Write all the sales of a `PartitionedPanel` as one long table."""
+    from retail_nbdev.data.panel import tidy
+    from retail_nbdev.pipeline.csv_export import to_csv
+    from retail_nbdev.runtime.saving import staged
+
+    if catalogue.n_series > catalogue.sample.n_series:
+        raise InputError(
+            "--out is for one file, or a folder that is small enough to read whole. Inspect one of its files."
+        )
+    with staged(path.parent) as scratch:
+        (scratch / path.name).write_bytes(to_csv(tidy(catalogue.sample)))
+    log.info(f"Wrote {path.resolve()}")
+
+# %% ../nbs/api/cli.ipynb #272e376f
 @cli.command()
 @click.argument("sales")
 @_reading_flags
@@ -138,10 +165,8 @@ def forecast(no_report: bool, **flags: Any) -> None:
 def inspect(sales: str, out: str | None, **reading: Any) -> None:
     """Show what the reader makes of SALES."""
     from retail_nbdev.data.panel import tidy
-    from retail_nbdev.pipeline.csv_export import to_csv
     from retail_nbdev.pipeline.request import check_destination, given
     from retail_nbdev.reading.partitioned_panel import open_partitioned
-    from retail_nbdev.runtime.saving import staged
 
     targets = [Path(out)] if out else []
     check_destination(targets, inputs=[sales, reading["future"], reading["events"], *reading["join"]])
@@ -151,17 +176,10 @@ def inspect(sales: str, out: str | None, **reading: Any) -> None:
     first_series = panel.select(slice(1))
     first_rows = tidy(first_series).head().to_string(index=False)
     click.echo("\n".join([f"{panel.summary}.", *panel.notes, "", first_rows]))
-    if not out:
-        return
-
-    if catalogue.n_series > panel.n_series:
-        raise InputError(
-            "--out is for one file, or a folder that is small enough to read whole. Inspect one of its files."
-        )
-    path = Path(out)
-    with staged(path.parent) as scratch:
-        (scratch / path.name).write_bytes(to_csv(tidy(panel)))
-    log.info(f"Wrote {path.resolve()}")
+    if out:
+        _write_tidy(catalogue, Path(out))
+    pinned = panel.pinned | given(reading, names=reading)
+    click.echo(f"\nTo read it in the same way every time:\n  {command('forecast', sales, pinned)}")
 
 # %% ../nbs/api/cli.ipynb #eb35a0bc
 @cli.command()
@@ -188,11 +206,12 @@ def reproduce(studies: tuple[str, ...], data: str | None, out: str | None, **set
         write_report(notebook, folder, name)
         click.echo(f"Report: {(folder / 'report.html').resolve()}")
 
-# %% ../nbs/api/cli.ipynb #a5080566
+# %% ../nbs/api/cli.ipynb #220e0b1b
 def main() -> None:
     """Run the `retail-nbdev` command, and exit with code 2 on bad input."""
     try:
-        cli(prog_name="retail-nbdev")
+        with within_memory():
+            cli(prog_name="retail-nbdev")
     except (InputError, OSError) as error:
-        click.echo(f"Error: {error}", err=True)
+        click.echo(f"Error: {with_typed_command(str(error), sys.argv[1:])}", err=True)
         sys.exit(2)

@@ -87,7 +87,8 @@ def test_rows_of_one_day_are_summed_and_prices_averaged(sales):
     )
     panel = read_sales(lines)
     assert_same(panel, read_sales(sales))
-    assert panel.past["price"].dense()[0, :3].tolist() == [1.5, 2, 2.5]
+    units, day = sales.units[:3], sales.date.dt.day[:3]
+    np.testing.assert_allclose(panel.past["price"].dense()[0, :3], (2 + (units - 1) * day) / units, rtol=1e-6)
     assert any("Summed 280 rows" in note for note in panel.notes)
 
 
@@ -164,7 +165,7 @@ def test_a_side_table_that_matches_nothing_is_refused(sales, side, message):
         ("ds,y\n2024-01-01,3\n2024-01-02,3\n2024-02-30,5\n", '"2024-02-30" in row 4'),
         ("ds,y\n2024-01-01,3\n2024-01-02,1,200\n", "row 3 has more cells"),
         ("ds,y,y\n2024-01-01,3,4\n", 'repeats "y"'),
-        ("date,units,revenue\n2024-01-01,3,9\n2024-01-02,4,12\n", "--target"),
+        ("date,units,sales\n2024-01-01,3,9\n2024-01-02,4,12\n", "--target"),
         ("item,units\ntea,3\n", "--time"),
         (b"ds,y\n2024-01-01,\xff\xfe\n", "in row 2, which is not a number"),
         (b"PK\x03\x04broken", "cannot be unpacked"),

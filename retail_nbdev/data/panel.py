@@ -63,7 +63,7 @@ def _periods_until(cutoff: int | str | date, calendar: Calendar, n_periods: int)
         return int(dates.searchsorted(pd.Timestamp(cutoff), side="right"))
     return int(str(cutoff))  # by way of text, so that a fraction is refused and not rounded
 
-# %% ../../nbs/api/data/panel.ipynb #951e7d70
+# %% ../../nbs/api/data/panel.ipynb #07b67c1e
 @dataclass(frozen=True, eq=False, repr=False)
 class Panel:
     """Sales of many series on one calendar, with their covariates. `read_sales` makes one.
@@ -88,6 +88,8 @@ class Panel:
     is_sample: bool = False  # of a catalogue that has more series
     events: tuple["Event", ...] = ()  # what the planner knows about some dates, past and coming
     is_prepared: bool = False  # whether the cleaning stage made it
+    in_money: bool = False  # whether the sales seem to be money, and not units
+    pinned: dict[str, str] = field(default_factory=dict)  # arguments of `read_sales` that repeat its reading
 
     @property
     def n_series(self) -> int:

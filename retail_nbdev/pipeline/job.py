@@ -48,7 +48,7 @@ from ..runtime.saving import read_tree, staged, write_tree
 from ..tables.files import read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/pipeline/job.ipynb #02b2ad4e
+# %% ../../nbs/api/pipeline/job.ipynb #9d866024
 def _simulated_shop(reading: dict[str, Any]) -> Panel:
     """The simulated shop, with the reading flags that need no sales file."""
     shop = simulate_shop().panel
@@ -60,6 +60,16 @@ def _simulated_shop(reading: dict[str, Any]) -> Panel:
     return shop
 
 
+def _with_money_warning(catalogue: PartitionedPanel) -> PartitionedPanel:
+    """The catalogue with a note, for the log and the report, that its orders are no units."""
+    panel = catalogue.sample
+    warning = (
+        f'Warning: "{panel.target_name}" seems to be money, so the orders are in money too, and the stock must be. '
+        "To order units, name their column with --target."
+    )
+    return replace(catalogue, sample=replace(panel, notes=(warning, *panel.notes)))
+
+
 def _open_catalogue(request: Request) -> PartitionedPanel:
     """Read the sales, and log what the reader made of them."""
     if request.sales is not None:
@@ -68,6 +78,8 @@ def _open_catalogue(request: Request) -> PartitionedPanel:
         shop = _simulated_shop(request.reading)
         catalogue = PartitionedPanel(shop, partitions=[None], reading={}, n_series=shop.n_series)
 
+    if request.stock and catalogue.sample.in_money:
+        catalogue = _with_money_warning(catalogue)
     notes = [f"  {note}" for note in catalogue.sample.notes]
     log.info("\n".join([f"{catalogue.sample.summary}.", *notes]))
     return catalogue

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['assemble_panel']
 
-# %% ../../nbs/api/reading/assembly.ipynb #3c05e72f
+# %% ../../nbs/api/reading/assembly.ipynb #fc1b0754
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,13 +13,19 @@ import pandas as pd
 from ..data.calendar import Array, Calendar
 from ..data.covariate import Covariate
 from ..data.panel import Panel, as_text, join_keys
-from .column_roles import combine
-from .covariate_columns import Placement, assign_roles, merge, to_covariate
+from retail_nbdev.reading.covariate_columns import (
+    Placement,
+    assign_roles,
+    merge,
+    to_covariate,
+    weighted_price,
+)
 from .gaps import fill_gaps
 from .joins import place, series_keys
-from .sales_table import SalesTable
+from .sales_table import SalesTable, repeat_their_days
 from ..runtime.limits import Limits
 from ..runtime.messages import InputError, count, quoted
+from ..tables.cell_values import is_blank
 from ..tables.table import Table
 
 # %% ../../nbs/api/reading/assembly.ipynb #a20ac251
@@ -48,7 +54,7 @@ def _check_size(sales: SalesTable, n_series: int, length: int, calendar: Calenda
     )
     limits.check("cells", n_series * length * n_columns, what=size, advice="Check --id, use a coarser --freq")
 
-# %% ../../nbs/api/reading/assembly.ipynb #07d6924f
+# %% ../../nbs/api/reading/assembly.ipynb #f0316e28
 def _summed(placed: Placement, values: Array, n_periods: int) -> tuple[Array, Array]:
     """The sum and the number of the values in each cell of the history."""
     sums, counts = placed.totals(values)
@@ -67,7 +73,8 @@ def _repair_notes(sales: Array, n_values: Array, has_row: Array, unit: str) -> l
     n_summed = int(n_values.sum() - (n_values > 0).sum())
     if n_summed:
         notes.append(
-            f"Summed {count(n_summed, 'row')} into others of the same series and {unit}; prices are averaged."
+            f"Summed {count(n_summed, 'row')} into others of the same series and {unit}; "
+            "prices are averaged, those of order lines by their units."
         )
     n_empty = int((has_row & (n_values == 0)).sum())
     if n_empty:
@@ -79,25 +86,14 @@ def _repair_notes(sales: Array, n_values: Array, has_row: Array, unit: str) -> l
         )
     return notes
 
-# %% ../../nbs/api/reading/assembly.ipynb #2d4994fd
-# Order lines have fewer distinct pairs of series and day than this share of their rows.
-# A judgement: it is below 1 so that a few doubled rows do not count.
-_MAX_DISTINCT_SHARE = 0.9
-
-
-def _are_order_lines(placed: Placement, time: str) -> bool:
-    """Whether many rows share their series and day, as the lines of a till do."""
-    days = placed.table.rows[time].to_numpy("M8[D]").astype(int)
-    series_and_day = combine([placed.group, days - days.min()], len(days))
-    return bool(series_and_day.max() < _MAX_DISTINCT_SHARE * len(days))
-
-
+# %% ../../nbs/api/reading/assembly.ipynb #35c312e9
 class _SalesGrid(NamedTuple):
     """The history, with each array series by periods."""
 
     sales: Array
     observed: Array  # where the sales are known, be it from a row or as the zero of a gap
     has_row: Array
+    sums_lines: bool  # whether a cell sums rows of one day, and not just the days of a period
     notes: list[str]
 
 
@@ -110,25 +106,86 @@ def _sales_grid(
     has_empty_rows = np.isnan(values).any()
     has_row = _has_row(placed, n_periods) if has_empty_rows else n_values > 0
 
-    are_order_lines = n_values.max() > 1 and _are_order_lines(placed, time)
+    are_order_lines = n_values.max() > 1 and repeat_their_days(placed.group, placed.table.rows[time])
     activity = n_values.astype(np.float32) if are_order_lines else sales
     zero, gap_notes = fill_gaps(activity, has_row, calendar, gaps)
     notes = gap_notes + _repair_notes(sales, n_values, has_row, calendar.unit)
-    return _SalesGrid(sales, observed=(n_values > 0) | zero, has_row=has_row, notes=notes)
+    sums_lines = are_order_lines or (calendar.freq == "D" and n_values.max() > 1)
+    return _SalesGrid(
+        sales, observed=(n_values > 0) | zero, has_row=has_row, sums_lines=sums_lines, notes=notes
+    )
 
-# %% ../../nbs/api/reading/assembly.ipynb #a018fd4b
+# %% ../../nbs/api/reading/assembly.ipynb #82bd7eac
+def _optional(sales: SalesTable, named: list[str], sides: list[Table]) -> list[str]:
+    """The columns of the sales that have no role, are not `named` in any case, and are in no side table."""
+    needed = [
+        *sales.ids,
+        sales.timing.name,
+        sales.target,
+        *named,
+        *(name for side in sides for name in side.rows),
+    ]
+    folded = {name.strip().casefold() for name in needed}
+    return [name for name in sales.table.rows if name.casefold() not in folded]
+
+
+def _without_columns(sales: SalesTable, names: list[str], why: str) -> SalesTable:
+    """The sales less those columns, which a note names."""
+    if not names:
+        return sales
+    note = f"Left out {count(len(names), 'column')} {why}: {quoted(names, 12)}."
+    return replace(sales, table=sales.table.having(sales.table.rows.drop(columns=names), note))
+
+
+def _without_unneeded(
+    sales: SalesTable, optional: list[str], cells_per_column: int, limits: Limits
+) -> SalesTable:
+    """The sales less those of the `optional` columns that should not or cannot be kept."""
+    sales = _without_columns(sales, [name for name in optional if name in sales.personal], "about the buyer")
+    unused = [name for name in optional if name in sales.unused]
+    sales = _without_columns(sales, unused, "that the lines are summed over (--id or --known keeps one)")
+    n_grids = sales.table.rows.shape[1] - len(sales.ids) - 1  # all but the ids and the time
+    if n_grids * cells_per_column <= limits.most("cells"):
+        return sales
+    remaining = [name for name in optional if name in sales.table.rows]
+    return _without_columns(sales, remaining, "for lack of room (--known or --raise-limits keeps one)")
+
+# %% ../../nbs/api/reading/assembly.ipynb #05ad9f98
+def _own_covariates(
+    placed: Placement, sales: SalesTable, optional: list[str], sums_lines: bool, n_periods: int
+) -> tuple[dict[str, Covariate], list[str]]:
+    """The other columns of the sales as covariates, and a warning for each that cannot be read."""
+    rows = placed.table.rows
+    columns, warnings = {}, []
+    for name in rows.columns.difference([*sales.ids, sales.timing.name, sales.target], sort=False):
+        try:
+            if sums_lines and name in sales.prices:
+                columns[name] = weighted_price(placed, name, rows[sales.target].to_numpy())
+            else:
+                columns[name] = to_covariate(placed, name)
+        except InputError as error:
+            if name not in optional or not is_blank(rows[name][placed.period >= n_periods]).all():
+                raise
+            warnings.append(f'Warning: left out the column "{name}". {error}')
+    return columns, warnings
+
+# %% ../../nbs/api/reading/assembly.ipynb #8ce0318d
 def _over_time(column: Covariate, length: int) -> Covariate:
     """The column over `length` periods. One from a table with no time holds in all of them."""
     return replace(column, values=np.broadcast_to(column.values, (len(column.values), length)))
 
 
 def _covariates(
-    placements: list[Placement], skip: list[str], keys: pd.DataFrame, calendar: Calendar
+    own: dict[str, Covariate],
+    sides: list[Placement],
+    skip: list[str],
+    keys: pd.DataFrame,
+    calendar: Calendar,
+    length: int,
 ) -> dict[str, Covariate]:
-    """The columns of all the tables, of which the sales are the first, but for `skip` and the empty ones."""
-    length = placements[0].length
-    columns: dict[str, Covariate] = {}
-    for placed in placements:
+    """The sales' `own` columns and those of the side tables, but for `skip` and the empty ones."""
+    columns = dict(own)
+    for placed in sides:
         for name in placed.table.rows.columns.difference(skip, sort=False):
             column = to_covariate(placed, name)
             if name not in columns:
@@ -200,7 +257,7 @@ def _place_sides(
         notes.extend(unmatched_notes)
     return placements, notes
 
-# %% ../../nbs/api/reading/assembly.ipynb #2cdbd880
+# %% ../../nbs/api/reading/assembly.ipynb #165c47cf
 def assemble_panel(
     sales: SalesTable,
     sides: list[Table],
@@ -211,24 +268,28 @@ def assemble_panel(
     known: list[str],
     gaps: str | None,
     limits: Limits,
+    stockout: str | None = None,
 ) -> Panel:
     """A `Panel` with `n_periods` of history. With `has_future`, the last of the `sides` is the future table."""
-    table = sales.table
     time = sales.timing.name
     keys = _all_keys(sales, sides, has_future)
-    length = _grid_length([table, *sides], time, calendar, n_periods, limits)
+    length = _grid_length([sales.table, *sides], time, calendar, n_periods, limits)
+    skip = [*sales.ids, time, sales.target]
+    optional = _optional(sales, [*known, stockout or ""], sides)
+    sales = _without_unneeded(sales, optional, len(keys) * length, limits)
+    table = sales.table
     _check_size(sales, len(keys), length, calendar, limits)
 
     placed_sales, _ = place(table, keys, calendar, time, length)
     placed_sides, side_notes = _place_sides(sides, keys, calendar, time, length)
     grid = _sales_grid(placed_sales, time, sales.target, n_periods, calendar, gaps)
 
-    skip = [*sales.ids, time, sales.target]
-    columns = _covariates([placed_sales, *placed_sides], skip, keys, calendar)
+    own, warnings = _own_covariates(placed_sales, sales, optional, grid.sums_lines, n_periods)
+    columns = _covariates(own, placed_sides, skip, keys, calendar, length)
     header = Table(table.name, pd.DataFrame(columns=list(columns)))
     known_names = [header.column(name, "--known") for name in known]
     static, past, known_ahead = assign_roles(columns, grid.has_row, known_names, _groupings(keys))
 
     panel = Panel(keys, calendar, grid.sales, grid.observed, static=static, past=past, known=known_ahead)
-    panel = replace(panel, time_name=time, target_name=sales.target, limits=limits)
-    return replace(panel, notes=(*_describe(panel, table), *table.notes, *grid.notes, *side_notes))
+    panel = replace(panel, time_name=time, target_name=sales.target, limits=limits, in_money=sales.in_money)
+    return replace(panel, notes=(*_describe(panel, table), *table.notes, *grid.notes, *warnings, *side_notes))

@@ -18,10 +18,17 @@ from ..runtime.messages import InputError, count, quoted
 from ..tables.cell_values import as_word, distinct_values
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/joins.ipynb #6565202c
+# %% ../../nbs/api/reading/joins.ipynb #2eb69741
+def _codes(values: pd.Series) -> Array:
+    """A code for each cell. Those that a categorical column has already may skip numbers, and cost nothing."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return values.cat.codes.to_numpy()
+    return distinct_values(values)[0]
+
+
 def row_keys(rows: pd.DataFrame) -> tuple[Array, pd.DataFrame]:
     """A code for each row, and the distinct rows that the codes stand for, with their text trimmed."""
-    column_codes = [distinct_values(rows[name])[0] for name in rows]
+    column_codes = [_codes(rows[name]) for name in rows]
     codes = combine(column_codes, len(rows))
     example_row = np.zeros(codes.max() + 1, int)
     example_row[codes] = np.arange(len(codes), dtype=np.int32)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['SAMPLE_CELLS', 'PartitionedPanel', 'open_partitioned']
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #fce36506
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #fdf6b536
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -19,6 +19,7 @@ from retail_nbdev.reading.partitions import (
     Partition,
     Survey,
     find_partitions,
+    has_wanted_rows,
     on_calendar,
     settled_reading,
     survey,
@@ -153,7 +154,7 @@ def _with_folder_events(sample: Panel, surveys: list[Survey], reading: dict[str,
     timing = Timing(sample.time_name, reading.get("date_format"), numbered=numbered)
     return with_events(sample, reading["events"], timing, reading.get("encoding"), series)
 
-# %% ../../nbs/api/reading/partitioned_panel.ipynb #f5aad2e1
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #f6c6e6dc
 def _with_absolute_paths(reading: dict[str, Any]) -> dict[str, Any]:
     """A copy of `reading` whose side tables are found from any directory."""
     absolute = dict(reading)
@@ -163,6 +164,15 @@ def _with_absolute_paths(reading: dict[str, Any]) -> dict[str, Any]:
     return absolute
 
 
+def _wanted_partitions(folder: Path, reading: dict[str, Any]) -> list[Partition]:
+    """The partitions of which `--where` leaves something. If it leaves nothing, all, so that reading says why."""
+    partitions = find_partitions(folder)
+    if not reading.get("where"):
+        return partitions
+    is_wanted = run_all(partial(has_wanted_rows, reading), partitions, "Choosing")
+    return [partition for partition, wanted in zip(partitions, is_wanted) if wanted] or partitions
+
+# %% ../../nbs/api/reading/partitioned_panel.ipynb #db2da3cd
 def open_partitioned(sales: str | Path, reading: dict[str, Any]) -> PartitionedPanel:
     """A `PartitionedPanel` from a sales file or a folder of Parquet files.
 
@@ -172,7 +182,7 @@ def open_partitioned(sales: str | Path, reading: dict[str, Any]) -> PartitionedP
         panel = read_sales(sales, **reading)
         return PartitionedPanel(panel, partitions=[None], reading=reading, n_series=panel.n_series)
 
-    partitions = find_partitions(Path(sales).resolve())
+    partitions = _wanted_partitions(Path(sales).resolve(), reading)
     reading = settled_reading(partitions[0], _with_absolute_paths(reading))
     surveys = _survey_all(partitions, reading)
     _refuse_shared_series(partitions, surveys)

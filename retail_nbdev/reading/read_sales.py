@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['read_sales']
 
-# %% ../../nbs/api/reading/read_sales.ipynb #b7fbde63
+# %% ../../nbs/api/reading/read_sales.ipynb #313a4dfa
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -21,20 +21,33 @@ from .fiscal_calendar import calendar_notes, calendar_of_sales, with_planned_dat
 from .joins import align_names
 from .partial_periods import partial_periods
 from .quarter_labels import dated_quarters
-from .sales_table import SalesTable, column_names, shape_sales
+from .sales_table import SalesTable, column_names, shape_or_ask
 from .stockout_column import with_stockouts
 from .stray_rows import refuse_stray_dates, without_footnotes
-from ..runtime.limits import Limits
+from ..runtime.limits import Limits, within_memory
 from ..runtime.messages import InputError, one_of, whole_number
 from ..tables.files import Source, read_table
 from ..tables.table import Table
 
-# %% ../../nbs/api/reading/read_sales.ipynb #514e8621
+# %% ../../nbs/api/reading/read_sales.ipynb #147872a3
 def _letter(freq: str | FiscalPeriods | None) -> str | None:
     """The frequency as `--freq` has it. Of fiscal periods, only quarters can be numbered or summed."""
     return "Q" if isinstance(freq, FiscalPeriods) else freq
 
 
+def _pinned(
+    sales: SalesTable, calendar: Calendar, freq: str | FiscalPeriods | None, has_named_quarters: bool
+) -> dict[str, str]:
+    """The arguments that repeat this reading. Fiscal periods are found from the dates, and take none."""
+    if has_named_quarters:
+        return {name: value for name, value in sales.pinned.items() if name not in ("time", "date_format")}
+    if freq == "Q":
+        return sales.pinned | {"freq": "Q"}
+    if sales.timing.numbered or calendar.fiscal:
+        return sales.pinned
+    return sales.pinned | {"freq": calendar.freq}
+
+# %% ../../nbs/api/reading/read_sales.ipynb #786b6496
 def _given_calendar(table: Table, days: pd.Series, periods: FiscalPeriods, country: str | None) -> Calendar:
     """The calendar of one file of a folder, whose periods are known from all the files."""
     if periods.pattern and (periods.dates(periods.numbers(days)) != days.to_numpy("M8[D]")).any():
@@ -101,7 +114,8 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     observed = panel.observed & is_whole
     return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
 
-# %% ../../nbs/api/reading/read_sales.ipynb #44f93183
+# %% ../../nbs/api/reading/read_sales.ipynb #f5468c0a
+@within_memory()
 def read_sales(
     sales: Source,
     *,
@@ -112,6 +126,7 @@ def read_sales(
     join: Source | Sequence[Source] = (),
     future: Source | None = None,
     known: str | Sequence[str] | None = None,
+    where: str | Sequence[str] = (),
     gaps: str | None = None,
     stockout: str | None = None,
     events: Source | None = None,
@@ -131,6 +146,8 @@ def read_sales(
     Parameters
     ----------
     id, time, target : the columns that name a series, that hold the dates, and that are to be forecast.
+        `target="rows"` counts each row as one sale.
+    where : conditions such as "Status=Paid,Sent" or "Status!=Test". Only rows that meet them all are read.
     freq : "D", "W", "M" or "Q", for days, weeks, months or quarters. Finer rows are summed.
         Quarters, four-week periods and 4-4-5 months are found without it, or given as a calendar's `fiscal`.
     join : side tables that share id or time columns with the sales.
@@ -145,6 +162,7 @@ def read_sales(
     start : the date of the first period, where periods are numbered.
     raise_limits : a factor on the limits of size and horizon.
     """
+    reading = dict(locals())
     if freq and isinstance(freq, str):
         freq = one_of(freq.upper(), UNITS, "--freq")
     if gaps:
@@ -159,17 +177,7 @@ def read_sales(
         table, time = quarters
         freq = freq or "Q"
     known = column_names(known, list(table.rows))
-    others = [*known, stockout] if stockout else known
-    shaped = shape_sales(
-        table,
-        id=id,
-        time=time,
-        target=target,
-        others=others,
-        date_format=date_format,
-        freq=_letter(freq),
-        start=start,
-    )
+    shaped = shape_or_ask(table, reading.pop("sales"), reading | {"time": time, "freq": _letter(freq)})
 
     has_sales = shaped.table.rows[shaped.target].notna().to_numpy()
     sale_days = shaped.table.rows[shaped.timing.name][has_sales]
@@ -193,8 +201,10 @@ def read_sales(
         known=known,
         gaps=gaps,
         limits=limits,
+        stockout=stockout,
     )
-    panel = replace(panel, notes=(*panel.notes, *notes))
+    pinned = _pinned(shaped, calendar, freq, has_named_quarters=quarters is not None)
+    panel = replace(panel, notes=(*panel.notes, *notes), pinned=pinned)
 
     stamps = None if shaped.stamps is None else shaped.stamps[has_sales]
     panel = _set_aside(panel, partial_periods(sale_days, stamps, calendar, n_periods))

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['study_path', 'run_notebook', 'to_page', 'write_report']
 
-# %% ../../nbs/api/reporting/notebook_runner.ipynb #4f3c146d
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #33e96c91
 import os
 import sys
 import tempfile
@@ -16,8 +16,10 @@ import nbformat
 import papermill
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
+from nbclient.exceptions import DeadKernelError
 from nbconvert.filters import markdown2html_mistune
 
+from ..runtime.limits import OUT_OF_MEMORY
 from ..runtime.messages import InputError
 from ..runtime.saving import staged
 
@@ -47,7 +49,7 @@ def _kernel_manager(socket_folder: str) -> type[AsyncKernelManager]:
 
     return OwnInterpreter
 
-# %% ../../nbs/api/reporting/notebook_runner.ipynb #b673cbe2
+# %% ../../nbs/api/reporting/notebook_runner.ipynb #4d1338ba
 def _clear_progress(notebook: nbformat.NotebookNode) -> None:
     """Remove what the cells wrote to standard error."""
     for cell in notebook.cells:
@@ -71,7 +73,13 @@ def run_notebook(path: Path, parameters: dict[str, Any]) -> nbformat.NotebookNod
     except papermill.PapermillExecutionError as error:
         if error.ename == InputError.__name__:
             raise InputError(error.evalue) from None
+        if error.ename.endswith(MemoryError.__name__):
+            raise InputError(OUT_OF_MEMORY) from None
         raise
+    except DeadKernelError:
+        raise InputError(
+            f"The system stopped the run, most likely for this reason. {OUT_OF_MEMORY}"
+        ) from None
     notebook.metadata.papermill["input_path"] = path.name  # a report should not say where it was made
     _clear_progress(notebook)
     return notebook

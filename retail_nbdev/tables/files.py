@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 Source: TypeAlias = str | Path | pd.DataFrame
 
-# %% ../../nbs/api/tables/files.ipynb #1a314f16
+# %% ../../nbs/api/tables/files.ipynb #e5252100
 _BYTES_A_CELL = 4  # as for a 32-bit number
 
 
@@ -53,7 +53,7 @@ def _read_parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
         rows = table.to_pandas(date_as_object=False, split_blocks=True, self_destruct=True)
         pa.default_memory_pool().release_unused()
         return rows
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
         raise InputError(f"{name} is a damaged Parquet file. Download or save it again.") from None
