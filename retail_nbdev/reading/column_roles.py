@@ -11,7 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
-from retail_nbdev.reading.column_evidence import (
+from .order_lines import find_order, has_buyers, is_personal
+from .questions import OpenQuestion
+from ..runtime.messages import InputError, quoted
+from ..tables.cell_values import distinct_values, typical_words
+from retail_nbdev.tables.column_evidence import (
     MOSTLY,
     NEARLY_ALWAYS,
     SAMPLE_ROWS,
@@ -26,10 +30,6 @@ from retail_nbdev.reading.column_evidence import (
     sample_columns,
     top_columns,
 )
-from .order_lines import find_order, has_buyers, is_personal
-from .questions import OpenQuestion
-from ..runtime.messages import InputError, quoted
-from ..tables.cell_values import distinct_values, typical_words
 from ..tables.dates import looks_like_dates, read_dates
 from retail_nbdev.tables.header_words import (
     ADDRESS,

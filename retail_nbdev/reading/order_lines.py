@@ -12,7 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array
-from retail_nbdev.reading.column_evidence import (
+from .stray_rows import speaks_of_total
+from ..runtime.messages import InputError, count, quoted
+from ..tables.cell_values import distinct_words, is_blank
+from retail_nbdev.tables.column_evidence import (
     MOSTLY,
     NEARLY_ALWAYS,
     Column,
@@ -22,9 +25,6 @@ from retail_nbdev.reading.column_evidence import (
     top_columns,
     value_codes,
 )
-from .stray_rows import speaks_of_total
-from ..runtime.messages import InputError, count, quoted
-from ..tables.cell_values import distinct_words, is_blank
 from ..tables.date_formats import TIME_OF_DAY
 from retail_nbdev.tables.header_words import (
     ADDRESS,

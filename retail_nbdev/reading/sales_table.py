@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['column_names', 'Timing', 'repeat_their_days', 'SalesTable', 'shape_sales', 'shape_or_ask', 'conditions']
 
-# %% ../../nbs/api/reading/sales_table.ipynb #6478bca7
+# %% ../../nbs/api/reading/sales_table.ipynb #502945c9
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array, Calendar
-from .column_evidence import Column, are_one_thing, priced_by, sample_columns, value_codes
 from retail_nbdev.reading.column_roles import (
     COUNTED,
     combine,
@@ -37,10 +36,12 @@ from retail_nbdev.reading.order_lines import (
     without_order_rows,
 )
 from .questions import OpenQuestion, ask_once
+from .reports import plain_table
 from .stray_rows import without_footnotes, without_totals, without_undated
 from .wide import periods_across, products_across
 from ..runtime.messages import InputError, count, quoted
 from ..tables.cell_values import is_blank, typical_words
+from ..tables.column_evidence import Column, are_one_thing, priced_by, sample_columns, value_codes
 from ..tables.date_formats import TIME_OF_DAY
 from ..tables.dates import looks_like_dates, read_dates
 from ..tables.header_words import MEASURE, PRICE, TARGET
@@ -156,7 +157,7 @@ def _repeated_names(melted: pd.DataFrame, naming: list[str], target: str) -> pd.
         return names.duplicated()
     return pd.Series(np.arange(len(names)) > 0, names.index)  # with no names, all rows are alike
 
-# %% ../../nbs/api/reading/sales_table.ipynb #b9839eec
+# %% ../../nbs/api/reading/sales_table.ipynb #8d56d66f
 class _Long(NamedTuple):
     """A table with a row for each sale, and the roles of its columns. None is a role that is still open."""
 
@@ -172,7 +173,7 @@ def _from_periods_across(table: Table, id: str | Sequence[str] | None, target: s
     if melted is None:
         return None
     table, time, target, naming = melted
-    repeated = _repeated_names(table.rows, naming, target)
+    repeated = _repeated_names(table.rows, naming, table.rows.columns[-1])
     if id is None and repeated.any():
         raise InputError(
             f"{table.name}: row {repeated.idxmax()} has the same name as a row above it. Keep one table "
@@ -403,7 +404,7 @@ def _sales_only(
     table = without_cancelled(table, target, skip=taken, conditions=where)
     return with_signed_returns(table, target)
 
-# %% ../../nbs/api/reading/sales_table.ipynb #e9bff5b8
+# %% ../../nbs/api/reading/sales_table.ipynb #610d75ea
 def shape_sales(
     table: Table,
     id: str | Sequence[str] | None = None,
@@ -420,7 +421,8 @@ def shape_sales(
     `others` are columns that have another role. The other arguments are those of `read_sales`.
     """
     written = table
-    table, ids, time, target = _long(without_footnotes(table), id, time, target)
+    table, id = plain_table(without_footnotes(table), id, time, target, start)
+    table, ids, time, target = _long(table, id, time, target)
     order = find_order(table, time)
     if order:
         table = with_order_fields(table, order, time)

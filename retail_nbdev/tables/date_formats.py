@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['TIME_OF_DAY', 'month_number', 'readings', 'serial_day']
 
-# %% ../../nbs/api/tables/date_formats.ipynb #e88a2bc7
+# %% ../../nbs/api/tables/date_formats.ipynb #90209cb6
 import re
 from contextlib import suppress
 from datetime import date, timedelta
@@ -11,14 +11,18 @@ from functools import cache
 from itertools import product
 from typing import Literal, NamedTuple
 
+from .cell_values import plain_digits
+
 # %% ../../nbs/api/tables/date_formats.ipynb #b11267cb
 _BEFORE_CLOCK = r"(?:[Tt_]|[ ,]+(?:at )?)"  # "T", "_", " " or ", at "
 _CLOCK = r"\d{1,2}(?::\d\d|\.\d\d\.\d\d)"  # 9:30 or 09.30.00
 _COMPACT_CLOCK = r"T\d{4,6}"  # T0930 or T093000
 TIME_OF_DAY = f"{_BEFORE_CLOCK}{_CLOCK}.*$|{_COMPACT_CLOCK}.*$"
 
-# %% ../../nbs/api/tables/date_formats.ipynb #db617724
+# %% ../../nbs/api/tables/date_formats.ipynb #a0e0db0f
 _LANGUAGES = "tr ru pl da nb sv nl pt it es fr de en".split()
+_MONTH_LANGUAGES = "zh ja ko th hi ar fa he el bg uk vi id".split()  # only their months are known
+_FULL_NAME_LANGUAGES = "cs sk hu ro fi".split()  # their short months, such as "led" and "pro", are words too
 _WIDTHS: list[Literal["wide", "abbreviated"]] = ["wide", "abbreviated"]
 # Some languages inflect the name of a month inside a date.
 _CONTEXTS: list[Literal["format", "stand-alone"]] = ["format", "stand-alone"]
@@ -30,7 +34,9 @@ def _month_numbers() -> dict[str, int]:
     from babel.dates import get_month_names
 
     numbers = {"sept": 9, "mrz": 3}
-    for language, width, context in product(_LANGUAGES, _WIDTHS, _CONTEXTS):
+    full_names = product(_FULL_NAME_LANGUAGES, _WIDTHS[:1], _CONTEXTS)
+    all_names = product([*_MONTH_LANGUAGES, *_LANGUAGES], _WIDTHS, _CONTEXTS)
+    for language, width, context in [*full_names, *all_names]:
         for number, name in get_month_names(width, context, language).items():
             numbers[name.lower().rstrip(".")] = number
     return numbers
@@ -50,7 +56,8 @@ def _weekday_names() -> set[str]:
 
 def month_number(word: str) -> int | None:
     """The month, from 1 to 12, that the word names in full or in short. None if it names no month."""
-    return _month_numbers().get(word.lower().rstrip("."))
+    name = plain_digits(word).lower().rstrip(".").removeprefix("0")  # as in 01月
+    return _month_numbers().get(name)
 
 # %% ../../nbs/api/tables/date_formats.ipynb #fac14c68
 _CENTURY_PIVOT = 69  # as for `%y` in Python's `strptime`

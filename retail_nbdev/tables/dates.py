@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['is_date', 'date_share', 'day_readings', 'looks_like_dates', 'read_dates']
 
-# %% ../../nbs/api/tables/dates.ipynb #db80a632
+# %% ../../nbs/api/tables/dates.ipynb #826bf9b0
 import re
 from datetime import date
 from typing import TypeAlias
@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from ..runtime.messages import InputError
-from .cell_values import distinct_words, typical_words
+from .cell_values import distinct_words, plain_digits, typical_words, with_plain_digits
 from .date_formats import TIME_OF_DAY, readings, serial_day
 from .header_words import TIME, WEEK, says
 from .table import Table
 
 _Readings: TypeAlias = dict[str, date]  # the day that a word is in each order, such as "dmy"
 
-# %% ../../nbs/api/tables/dates.ipynb #7ad4902f
+# %% ../../nbs/api/tables/dates.ipynb #05087abd
 _BARE_NUMBER = re.compile(r"\d{1,6}|\d+[.,]\d+")  # up to six digits, or with decimals
 
 # Judgements that bound the work on long text and on long lists.
@@ -29,6 +29,7 @@ _SAMPLE_WORDS = 40
 
 def is_date(word: str) -> bool:
     """Whether the word is a date in any column, with or without a time of day."""
+    word = plain_digits(word)
     if _BARE_NUMBER.fullmatch(word):
         return False
     day = re.sub(TIME_OF_DAY, "", word[:_DATE_CHARACTERS])
@@ -42,7 +43,7 @@ def date_share(words: list[str]) -> float:
     n_dates = sum(is_date(word) for word in sample)
     return n_dates / max(len(sample), 1)
 
-# %% ../../nbs/api/tables/dates.ipynb #21a7369a
+# %% ../../nbs/api/tables/dates.ipynb #80ae1d9d
 _SERIAL_NUMBER = re.compile(
     r"""
     (\d{5}|\d{9,13})  # Excel's days, or Unix seconds or milliseconds
@@ -54,6 +55,7 @@ _SERIAL_NUMBER = re.compile(
 
 def day_readings(word: str) -> dict[str, date]:
     """Each day that a word could be, given that it is meant as a date. A serial number's order is "serial"."""
+    word = plain_digits(word)
     if serial := _SERIAL_NUMBER.fullmatch(word):
         day = serial_day(int(serial[1]))
         if day is not None:
@@ -160,20 +162,27 @@ def _seem_swapped(unambiguous: list[date], others: list[date]) -> bool:
         return False
     return all(day.day <= 12 for day in unambiguous) and all(day.day > 12 for day in others)
 
-# %% ../../nbs/api/tables/dates.ipynb #b12bc3b4
+# %% ../../nbs/api/tables/dates.ipynb #52ee18cf
 # Judgements: lower values would catch shorter files with no year, and refuse more files of real months.
 _FEWEST_YEARS = 3
-_YEARS_AHEAD = 3
 _YEARS_A_MONTH = 4
+_FEWEST_DAYS_SPANNED = 20
+
+_DAYS_AS_YEARS = range(2001, 2032)  # Jan-01 to Jan-31
+_MONTH_END_AS_YEAR = 2029
 
 
 def _seem_yearless(months: list[date]) -> bool:
     """Whether the years of these months seem to be days of the month."""
-    if _n_years(months) < _FEWEST_YEARS:
+    if _n_years(months) < _FEWEST_YEARS or len(months) <= _YEARS_A_MONTH * _n_months(months):
         return False
-    far_future = date(date.today().year + _YEARS_AHEAD, 1, 1)
-    repeats_months = len(months) > _YEARS_A_MONTH * _n_months(months)
-    return repeats_months and min(months).year > 2000 and max(months) > far_future
+    first, last = min(months), max(months)
+    if first.year not in _DAYS_AS_YEARS or last.year not in _DAYS_AS_YEARS or last.year < _MONTH_END_AS_YEAR:
+        return False
+    n_spanned = 12 * (last.year - first.year) + last.month - first.month + 1
+    skips_months = len(set(months)) < n_spanned
+    spans_decades = last.year - first.year >= _FEWEST_DAYS_SPANNED
+    return skips_months and (spans_decades or _n_months(months) == 1)
 
 
 def _refuse_traps(
@@ -240,7 +249,7 @@ def _read_days(
             return days, None
     return _by_content(words, table, column, like)
 
-# %% ../../nbs/api/tables/dates.ipynb #f9214021
+# %% ../../nbs/api/tables/dates.ipynb #a028746e
 def read_dates(
     table: Table, column: str, date_format: str | None = None, like: str | None = None
 ) -> tuple[pd.Series, str | None]:
@@ -255,7 +264,7 @@ def read_dates(
         return local_times.dt.normalize().astype("M8[s]"), None
 
     stamp_codes, stamps = distinct_words(values)
-    day_codes, distinct = pd.factorize(stamps.str.replace(TIME_OF_DAY, "", regex=True))
+    day_codes, distinct = pd.factorize(with_plain_digits(stamps).str.replace(TIME_OF_DAY, "", regex=True))
     words = pd.Series(distinct, dtype=object)
     days, order = _read_days(words, table, column, date_format, like)
 

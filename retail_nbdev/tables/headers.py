@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['under_header']
 
-# %% ../../nbs/api/tables/headers.ipynb #e437649d
+# %% ../../nbs/api/tables/headers.ipynb #92bb07d4
 import re
 from collections import Counter
 from typing import NamedTuple
@@ -15,10 +15,12 @@ from ..runtime.messages import InputError, count, quoted
 from .cell_values import BLANKS, as_word
 from .dates import is_date
 from .numbers import is_number
+from .stacked_headers import stacked_header
 
 # The top left corner that is searched. A judgement: a larger one would allow longer titles, and be slower.
 _TOP_ROWS = 60
 _LEFT_COLUMNS = 40
+_HEADER_ROWS = 4  # the most in one header: years, quarters, months and measures
 
 # %% ../../nbs/api/tables/headers.ipynb #e3814ca3
 def _cell_type(word: str) -> str:
@@ -84,7 +86,14 @@ def _names_periods(words: list[str]) -> bool:
     share_consecutive = float((steps == 1).mean())
     return share_consecutive > _CONSECUTIVE_SHARE or numbers[0] > _DATE_CODES_ABOVE
 
-# %% ../../nbs/api/tables/headers.ipynb #f5b7bc68
+# %% ../../nbs/api/tables/headers.ipynb #aae535a4
+def _completes(row: list[str], above: list[str]) -> bool:
+    """Whether a row names the first column and all others that the row `above` leaves empty."""
+    if above[0] or sum(map(bool, row)) < 3 or any(map(is_date, above[:_LEFT_COLUMNS])):
+        return False
+    return all(word or upper for word, upper in zip(row, above))
+
+# %% ../../nbs/api/tables/headers.ipynb #d021da61
 class _TableStart(NamedTuple):
     """Where a table starts, below any titles."""
 
@@ -105,10 +114,12 @@ def _find_start(top: list[list[str]]) -> _TableStart:
         return _TableStart(fullest, has_header=True)
     if any(is_full[:body]):
         fullest = int(np.argmax(n_filled[:body]))
+        if fullest + 1 < body and _completes(top[fullest + 1], top[fullest]):
+            return _TableStart(fullest + 1, has_header=True)
         return _TableStart(fullest, has_header=True)
     return _TableStart(body, has_header=_names_periods(top[body]))
 
-# %% ../../nbs/api/tables/headers.ipynb #3fa68c74
+# %% ../../nbs/api/tables/headers.ipynb #0b91a16b
 _UNNAMED = re.compile(r"Unnamed: \d+")  # pandas' stand-in for no name
 _FEWEST_DATES = 3  # a judgement: a header with fewer is taken for an ordinary one
 
@@ -118,8 +129,9 @@ def _header_names(top: list[list[str]], position: int) -> list[str]:
     names = [re.sub(r"\s+", " ", word) for word in top[position]]
     if position > 0:
         n_dates = sum(is_date(word) for word in names[:_LEFT_COLUMNS])
-        if n_dates >= _FEWEST_DATES:
-            row_above = top[position - 1]
+        row_above = top[position - 1]
+        ends_above = bool(row_above[-1]) and not names[-1] and sum(map(bool, row_above)) > 1
+        if n_dates >= _FEWEST_DATES or ends_above:
             names = [word or above for word, above in zip(names, row_above)]
     return ["" if _UNNAMED.fullmatch(word) else word for word in names]
 
@@ -182,7 +194,7 @@ def _header_notes(start: _TableStart, columns: list[str], name: str) -> list[str
         notes.append(f"{name} has no header, so its columns are called {quoted(columns, 2)}.")
     return notes
 
-# %% ../../nbs/api/tables/headers.ipynb #7613fd21
+# %% ../../nbs/api/tables/headers.ipynb #cd0a2a5d
 def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
     """The rows below the header under their columns' names, and notes for the user.
 
@@ -194,9 +206,12 @@ def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str
         raise InputError(f"{name} has nothing in its first rows. Move the table to the top.")
 
     start = _find_start(top)
+    stacked = stacked_header(top[: start.position + _HEADER_ROWS], name)
+    if stacked:
+        start = _TableStart(stacked.last, has_header=True)
     if start.has_header:
         rows = cells.iloc[start.position + 1 :]
-        names = _header_names(top, start.position)
+        names = stacked.names if stacked else _header_names(top, start.position)
         kept = _kept_columns(rows, names, name, header_row=start.position + 1)
     else:
         rows = cells.iloc[start.position :]
@@ -210,4 +225,7 @@ def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str
             f"{name}: the header repeats {quoted(repeated)}. Give each column its own name, in one row."
         )
     rows = rows.iloc[:, kept].set_axis(columns, axis="columns")
+    if stacked:
+        joined = f"Joined rows {stacked.first + 1} to {stacked.last + 1} of {name} into one header."
+        return rows, [*_header_notes(start._replace(position=stacked.first), columns, name), joined]
     return rows, _header_notes(start, columns, name)

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['is_number', 'is_yes_or_no', 'number_share', 'read_numbers']
 
-# %% ../../nbs/api/tables/numbers.ipynb #be00f84e
+# %% ../../nbs/api/tables/numbers.ipynb #089e7740
 import re
 from contextlib import suppress
 
@@ -11,16 +11,22 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from .cell_values import distinct_values, distinct_words, typical_words
+from retail_nbdev.tables.cell_values import (
+    distinct_values,
+    distinct_words,
+    plain_digits,
+    typical_words,
+    with_plain_digits,
+)
 from .table import Table
 
-# %% ../../nbs/api/tables/numbers.ipynb #7369f969
+# %% ../../nbs/api/tables/numbers.ipynb #aeadb24b
 _YES = "true yes y wahr ja vrai oui verdadero sí si vero sim".split()
 _NO = "false no n falsch nein faux non falso nee não".split()
 _FLAGS = dict.fromkeys(_YES, "1") | dict.fromkeys(_NO, "0")
 
 _DOLLARS = r"(?:us|[acr])?\$"  # $, US$, A$, C$ or R$
-_CURRENCY_SIGNS = "[€£¥￥₹₽₩₺₪฿]"
+_CURRENCY_SIGNS = "[€£¥￥₹₽₩₺₪฿円元원]"
 _CURRENCY_CODES = "usd|eur|gbp|chf|cad|aud|jpy|cny|inr|sek|nok|dkk|pln|czk|brl|mxn"
 _CURRENCY_WORDS = r"kr\.?|zł|kč|rs\.?"
 _CURRENCY = f"{_DOLLARS}|{_CURRENCY_SIGNS}|{_CURRENCY_CODES}|{_CURRENCY_WORDS}"
@@ -54,7 +60,7 @@ def _number_pattern(decimal: str, thousands: str) -> str:
 _THOUSANDS_MARK = {".": ",", ",": "."}  # by the decimal mark
 _NUMBER_PATTERNS = {mark: _number_pattern(mark, other) for mark, other in _THOUSANDS_MARK.items()}
 
-# %% ../../nbs/api/tables/numbers.ipynb #d6292c59
+# %% ../../nbs/api/tables/numbers.ipynb #f2a13b25
 _NUMBER_CHARACTERS = 60  # a judgement that bounds the work on long text
 
 
@@ -63,7 +69,7 @@ def is_number(word: str) -> bool:
     word = word.lower()
     if word in _FLAGS:
         return True
-    word = word[:_NUMBER_CHARACTERS]
+    word = plain_digits(word[:_NUMBER_CHARACTERS])
     if not word.isdecimal():
         for pattern, replacement in _FORMATTING:
             word = re.sub(pattern, replacement, word)
@@ -83,10 +89,10 @@ def number_share(values: pd.Series) -> float:
     n_numbers = sum(word in numbers for word in words)
     return n_numbers / max(len(words), 1)
 
-# %% ../../nbs/api/tables/numbers.ipynb #51f90a6b
+# %% ../../nbs/api/tables/numbers.ipynb #2b72523b
 def _unformatted(written: pd.Series) -> pd.Series:
     """The words with their formatting taken off, and with 1 and 0 for yes and no."""
-    words = written.str.lower()
+    words = with_plain_digits(written).str.lower()
     is_flag = words.isin(_FLAGS)
     words = words.mask(is_flag, words[is_flag].map(_FLAGS))
     for pattern, replacement in _FORMATTING:
@@ -152,7 +158,7 @@ def _decimal_mark(table: Table, column: str, written: pd.Series, words: pd.Serie
     problem = 'which could have a decimal mark or a thousands mark. Pass --decimal "." or --decimal ",".'
     raise table.error(column, is_doubtful, problem)
 
-# %% ../../nbs/api/tables/numbers.ipynb #414c7778
+# %% ../../nbs/api/tables/numbers.ipynb #590f07be
 _WHOLE_OR_GROUPED = r"-?(?:\d+|[1-9]\d?\d?\.\d\d\d)"  # 950 or 1.200, but not 1.5
 _SAMPLE_WORDS = 1000  # only for speed: a column that stays in doubt is read with full care
 
@@ -183,7 +189,7 @@ def _parse_words(table: Table, column: str, written: pd.Series) -> np.ndarray:
     words = words.where(_fits_mark(words, mark))
     words = words.str.replace(f"[_{_THOUSANDS_MARK[mark]}]", "", regex=True)
     words = words.str.replace(",", ".", regex=False)
-    is_percentage = written.str.contains("%")
+    is_percentage = written.str.contains("[%％]")
     return _as_floats(words) / np.where(is_percentage, 100, 1)
 
 # %% ../../nbs/api/tables/numbers.ipynb #ef330005

@@ -3,13 +3,13 @@
 # %% auto #0
 __all__ = ['split_date', 'join_date', 'is_numbered', 'numbered_calendar', 'numbered_dates']
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #54c39ebf
+# %% ../../nbs/api/tables/period_numbers.ipynb #bc1ada31
 import numpy as np
 import pandas as pd
 
 from ..data.calendar import UNITS, Calendar
 from ..runtime.messages import InputError, quoted
-from .cell_values import distinct_words, is_blank, typical_words
+from .cell_values import distinct_words, is_blank, typical_words, with_plain_digits
 from .date_formats import month_number
 from .header_words import DAY, MONTH, WEEK, YEAR, says, says_only
 from .table import Table
@@ -34,7 +34,7 @@ def split_date(names: list[str]) -> list[str]:
         return [year, month]
     return []
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #20dc5a07
+# %% ../../nbs/api/tables/period_numbers.ipynb #960039f2
 _PREFIX_LETTERS = "WwKkMm "  # as in W10, KW 10 and M3
 
 
@@ -44,22 +44,22 @@ def _part_digits(word: str) -> str:
         return word
     if month := month_number(word):
         return str(month)
-    return word.lstrip(_PREFIX_LETTERS)
+    return word.lstrip(_PREFIX_LETTERS).rstrip("年日년일")
 
 
 def _column_digits(values: pd.Series) -> np.ndarray:
     """That part for each cell of a column, as an array of strings."""
     codes, words = distinct_words(values)
-    digits = [_part_digits(word) for word in words]
+    digits = [_part_digits(word) for word in with_plain_digits(words)]
     return np.array(digits, object)[codes]
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #a447269f
+# %% ../../nbs/api/tables/period_numbers.ipynb #8b68df29
 def join_date(table: Table, parts: list[str], name: str) -> Table:
     """The table with one column of text, `name`, in place of the columns `parts`, and a note on that.
 
     `parts` are the year, the month or the week, and perhaps the day. A row with no month or week has no date.
     """
-    if len(parts) > 3 or not says(parts[0], YEAR):
+    if len(parts) not in (2, 3) or not says(parts[0], YEAR):
         raise InputError(
             f"{table.name}: {quoted(parts)} do not make a date. Give --time the year and then the month or the week."
         )
@@ -95,14 +95,14 @@ def is_numbered(values: pd.Series) -> bool:
     share_numbered = words.str.fullmatch(_NUMBERED_PERIOD).mean()
     return share_numbered > _NUMBERED_SHARE and not any(_starts_with_month(word) for word in words)
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #57c84d20
+# %% ../../nbs/api/tables/period_numbers.ipynb #9fe84ec2
 _NUMBER_AFTER_LABEL = r"^\D*(\d{1,4})$"
 
 
 def _period_numbers(table: Table, time: str) -> np.ndarray:
     """The number of each row's period, with NaN for blanks. Any other cell is an `InputError`."""
     codes, words = distinct_words(table.rows[time])
-    digits = words.str.extract(_NUMBER_AFTER_LABEL)[0]
+    digits = with_plain_digits(words).str.extract(_NUMBER_AFTER_LABEL)[0]
     numbers = pd.to_numeric(digits).to_numpy(float, na_value=np.nan)
     is_unread = np.isnan(numbers) & (words != "").to_numpy(bool)
     is_bad = is_unread[codes]
@@ -110,7 +110,7 @@ def _period_numbers(table: Table, time: str) -> np.ndarray:
         raise table.error(time, pd.Series(is_bad), "which is not a numbered period like the others. Mend it.")
     return numbers[codes]
 
-# %% ../../nbs/api/tables/period_numbers.ipynb #f5a3971c
+# %% ../../nbs/api/tables/period_numbers.ipynb #9fdd145d
 _DEFAULT_START = "2001-01-01"  # a Monday, so it starts a week as well as a month
 _WORDS_BY_FREQ = {"D": DAY, "W": WEEK, "M": MONTH}
 
@@ -143,7 +143,10 @@ def numbered_calendar(table: Table, time: str, freq: str | None, start: str | No
     except ValueError:
         raise InputError(f'--start "{start}" is not a date. Write it like 2024-01-31.') from None
     month_end = own_freq == "M" and first_day.is_month_end
-    first_number = int(np.nanmin(_period_numbers(table, time)))
+    numbers = _period_numbers(table, time)
+    if np.isnan(numbers).all():
+        raise InputError(f'{table.name}: column "{time}" is empty. Name the column of dates with --time.')
+    first_number = int(np.nanmin(numbers))
     return Calendar(first_day, own_freq, month_end=month_end, numbered_from=first_number)
 
 # %% ../../nbs/api/tables/period_numbers.ipynb #0e59175a

@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['sheet_cells']
 
-# %% ../../nbs/api/tables/workbooks.ipynb #568bd988
+# %% ../../nbs/api/tables/workbooks.ipynb #e9eb9505
 import io
 import re
 import zipfile
@@ -16,6 +16,7 @@ from ..runtime.limits import Limits
 from ..runtime.messages import InputError, quoted
 from .archives import ZIP
 from .cell_values import typical_words
+from .date_formats import month_number
 from .dates import date_share
 
 # %% ../../nbs/api/tables/workbooks.ipynb #186ffd90
@@ -99,7 +100,7 @@ def _read_sheets(data: bytes, name: str, limits: Limits) -> dict[str, pd.DataFra
         ) from None
     return {title: _as_frame(rows) for title, rows in rows_by_title.items() if rows}
 
-# %% ../../nbs/api/tables/workbooks.ipynb #67d363b7
+# %% ../../nbs/api/tables/workbooks.ipynb #7340d9cf
 # Judgements: a table's dates are near its left or its top, and a date or two may be just a report's heading.
 _LEFT_COLUMNS = 30
 _TOP_ROWS = 10
@@ -107,9 +108,11 @@ _FEWEST_WORDS = 3
 
 
 def _is_mostly_dates(line: pd.Series) -> bool:
-    """Whether a row or a column has several filled cells, most of them dates."""
+    """Whether a row or a column has several filled cells, most of them dates or months."""
     words = typical_words(line)
-    return len(words) >= _FEWEST_WORDS and date_share(words) > 0.5
+    if len(words) < _FEWEST_WORDS:
+        return False
+    return date_share(words) > 0.5 or sum(bool(month_number(word)) for word in words) > len(words) / 2
 
 
 def _has_dates(cells: pd.DataFrame) -> bool:
