@@ -55,7 +55,7 @@ def _mean(spans: Spans, values: Array) -> Array:
     """The mean of the known values in each span, or NaN."""
     return divide(spans.sums(values), spans.sums(~np.isnan(values)))
 
-# %% ../../nbs/api/cleaning/disruptions.ipynb #68ffad77
+# %% ../../nbs/api/cleaning/disruptions.ipynb #54cc6a01
 # Judgements, set on simulated shops and by looking at what is found in real sales.
 _LEAST_FACTOR = 1.5
 _LEAST_FACTOR_OF_ONE_BLOCK = 2.5
@@ -86,7 +86,7 @@ def _is_far(spans: Spans, blocks: Blocks, usual: Array, of_one_block: float) -> 
         poisson_distance(sold, expected, blocks.lot[spans.series, 0]) >= _LEAST_DISTANCE
     )
 
-
+# %% ../../nbs/api/cleaning/disruptions.ipynb #107e02a9
 def _has_ended(spans: Spans, blocks: Blocks, usual: Array, sign: int) -> Array:
     """Which runs have sales before and after them that go much less far that way."""
     reach = blocks.lasting(4, least=2)

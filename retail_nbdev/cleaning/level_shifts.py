@@ -133,45 +133,64 @@ def _shift_factor(adjusted: Array, blocks: Blocks, first: Array, noise: Array) -
     )
     return np.where(is_shift & (direction * as_recorded >= 0.5 * size), np.exp(new - old), np.nan)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #4d300da0
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #a5c81073
 class Shifts(NamedTuple):
     """Each shifted series' time at its new level, and the new level over the old."""
 
     since: Spans
     factor: Array
 
+    def select(self, chosen: Array) -> "Shifts":
+        """Only some shifts, chosen by position or by mask."""
+        return Shifts(self.since.select(chosen), self.factor[chosen])
 
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #6b1811d8
+# Judgements, set by looking at what is found in promoted groceries.
+_SHARE_PLANNED = 0.2  # of the log of the step
+_ROUGHER_BY_CHANCE = 1.5
+_LEAST_SHOP = 3  # series, for their median to stand for the shop
+
+
+def _is_unplanned(panel: Panel, shifts: Shifts, reach: int) -> Array:
+    """Which shifts the plan does not explain, judged over `reach` periods on each side."""
+    series, start, stop = shifts.since
+    step = np.log(shifts.factor)
+    raised = planned_lift(panel, Spans(series, start, np.minimum(start + reach, stop))) / step
+    lowered = -planned_lift(panel, Spans(series, np.maximum(start - reach, 0), start)) / step
+    planned_share = np.maximum(raised, 0) + np.maximum(lowered, 0)
+    return (planned_share < _SHARE_PLANNED) & (np.abs(step) > plan_swing(panel, series))
+
+
+def _season_for_steps(blocks: Blocks) -> tuple[Array, Array]:
+    """The season to take off, and the blocks whose quarter before an earlier year has seen."""
+    quarter = blocks.lasting(13)
+    seasonal = season(blocks, earlier_only=True)
+    was_seen = (~np.isnan(seasonal)).cumsum(axis=1) > quarter
+    if len(seasonal) < _LEAST_SHOP:
+        return seasonal, was_seen
+    knows_its_season = was_seen[:, -quarter:].all(axis=1, keepdims=True)
+    return np.where(knows_its_season, seasonal, _shop_shape(blocks)), was_seen & knows_its_season
+
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #25139b7f
 def find_shifts(panel: Panel) -> Shifts:
     """The level shifts that have lasted to the end of the history, at most one for a series."""
     blocks = to_blocks(panel, weekday_factors(panel))
-    seasonal = season(blocks, earlier_only=True)
-    was_seen = (~np.isnan(seasonal)).cumsum(axis=1) > blocks.lasting(13)
-    if panel.n_series >= 3:
-        knows_its_season = was_seen[:, -blocks.lasting(13) :].all(axis=1, keepdims=True)
-        seasonal = np.where(knows_its_season, seasonal, _shop_shape(blocks))
-        was_seen &= knows_its_season
+    seasonal, was_seen = _season_for_steps(blocks)
     adjusted = _adjusted(blocks, seasonal)
     sizes = _step_sizes(adjusted, blocks)
     first = _likeliest_step(sizes, was_seen, blocks)
-    # A run of promotions is jagged, and a new level is not. Its few blocks may look rough by chance, though.
-    noise = np.fmax(
-        _block_noise(adjusted), _block_noise(_window(adjusted, first, np.array(sizes.shape[1]))) / 1.5
-    )
-    factor = np.where(
-        _stands_out(sizes, first, noise, blocks), _shift_factor(adjusted, blocks, first, noise), np.nan
-    )[:, 0]
-    least = np.where(np.take_along_axis(was_seen, first, axis=1)[:, 0], _LEAST_FACTOR, _LEAST_FACTOR_UNSEEN)
-    series = np.flatnonzero(np.maximum(factor, 1 / factor) >= least)
 
-    start, factor = blocks.period_of(first[series, 0], panel.n_periods), factor[series]
-    reach = blocks.lasting(13) * blocks.size
-    after = Spans(series, start, np.minimum(start + reach, panel.n_periods))
-    before = Spans(series, np.maximum(start - reach, 0), start)
-    planned_after, planned_before = (planned_lift(panel, side) / np.log(factor) for side in (after, before))
-    is_unplanned = np.maximum(planned_after, 0) + np.maximum(-planned_before, 0) < 0.2
-    is_unplanned &= np.abs(np.log(factor)) > plan_swing(panel, series)
-    since = Spans(series, start, np.full_like(start, panel.n_periods))
-    return Shifts(since.select(is_unplanned), factor[is_unplanned])
+    # A run of promotions is jagged, and a new level is not. Its few blocks may look rough by chance, though.
+    noise_since = _block_noise(_window(adjusted, first, np.array(sizes.shape[1])))
+    noise = np.fmax(_block_noise(adjusted), noise_since / _ROUGHER_BY_CHANCE)
+    factor = _shift_factor(adjusted, blocks, first, noise)
+    least = np.where(np.take_along_axis(was_seen, first, axis=1), _LEAST_FACTOR, _LEAST_FACTOR_UNSEEN)
+    is_shift = _stands_out(sizes, first, noise, blocks) & (np.maximum(factor, 1 / factor) >= least)
+
+    series = np.flatnonzero(is_shift)
+    start = blocks.period_of(first[series, 0], panel.n_periods)
+    shifts = Shifts(Spans(series, start, np.full_like(start, panel.n_periods)), factor[series, 0])
+    return shifts.select(_is_unplanned(panel, shifts, reach=blocks.lasting(13) * blocks.size))
 
 # %% ../../nbs/api/cleaning/level_shifts.ipynb #ff807319
 class _Line(NamedTuple):
@@ -194,7 +213,7 @@ def _fit_line(values: Array) -> _Line:
     fit = divide(slope[:, 0] * (x * y).sum(axis=1), (y**2).sum(axis=1))[:, None]
     return _Line(mean - slope * mean_time, slope, fit)
 
-# %% ../../nbs/api/cleaning/level_shifts.ipynb #ad1fdb6c
+# %% ../../nbs/api/cleaning/level_shifts.ipynb #0d50e8e1
 # Judgements, set by looking at what is found in real sales.
 _LEAST_GROWTH = 1.5
 _LEAST_FIT = 0.75
@@ -214,7 +233,7 @@ def _steady_line(blocks: Blocks, adjusted: Array, seasonal: Array, window: int) 
     is_steady &= (~np.isnan(recent)).sum(axis=1, keepdims=True) >= 0.7 * window
     is_steady &= _fit_line(blocks.rate[:, -window:]).slope >= line.slope / 2  # as recorded, too
     is_steady &= row_median(recent[:, -3:]) >= 0.75 * line.end  # and it has not just stopped
-    shop_is_flat = (len(recent) >= 3) & (row_median(growth.T) < _FLAT)
+    shop_is_flat = (len(recent) >= _LEAST_SHOP) & (row_median(growth.T) < _FLAT)
     spans_a_year = (~np.isnan(recent)).sum(axis=1, keepdims=True) >= blocks.lasting(52)
     return line._replace(
         slope=np.where(is_steady & (shop_is_flat | was_seen | spans_a_year), line.slope, np.nan)

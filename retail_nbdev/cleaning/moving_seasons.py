@@ -74,7 +74,7 @@ def _distance(gap: Array, covariance: Array) -> Array:
     """The squared length of each row's `gap`, in standard errors."""
     return (gap * np.linalg.solve(covariance, gap[..., None])[..., 0]).sum(axis=1)
 
-# %% ../../nbs/api/cleaning/moving_seasons.ipynb #52cd68bc
+# %% ../../nbs/api/cleaning/moving_seasons.ipynb #cfd0a7b2
 _SHOP_BAR, _SERIES_BAR = 4, 8  # standard deviations of a chi-square; judgements
 
 
@@ -87,7 +87,7 @@ def _effects(slopes: Array, covariance: Array) -> Array:
     share = own_share(_distance(slopes - slopes[-1], covariance), windows)
     return (slopes[-1] + share[:, None] * (slopes - slopes[-1]))[:-1]
 
-
+# %% ../../nbs/api/cleaning/moving_seasons.ipynb #7c2aea6f
 def season_factors(panel: Panel, horizon: int, feasts: dict[str, Array]) -> dict[str, Array]:
     """For each of the `feasts` that has an effect: factors of series by time and steps."""
     calendar, now = panel.calendar, panel.n_periods

@@ -21,7 +21,7 @@ from .censoring import uncensored
 from .disruptions import find_disruptions
 from .endings import find_endings
 from .exceptions import ended_rows, growth_rows, replaced_rows, shift_rows
-from .level_shifts import Shifts, find_growth, find_shifts
+from .level_shifts import find_growth, find_shifts
 from .spans import Spans, runs
 from .spikes import SpikeRisk, find_spikes, spike_risk
 from .usual_demand import expected_demand, with_demand
@@ -157,7 +157,7 @@ def _replace_odd_sales(prepared: Prepared, near_holiday: Array) -> None:
     prepared.exceptions.append(replaced_rows(prepared.recorded, "spike", spikes, used))
     prepared.exceptions.append(replaced_rows(prepared.recorded, "disruption", disruptions, used))
 
-# %% ../../nbs/api/cleaning/stage.ipynb #714961f1
+# %% ../../nbs/api/cleaning/stage.ipynb #723a55fc
 _AFTER_ENDING = 0.1
 
 
@@ -174,7 +174,7 @@ def _restate_levels(prepared: Prepared) -> None:
     panel, now, horizon = prepared.panel, prepared.panel.n_periods, prepared.ahead.shape[1]
     growth, shifts = find_growth(panel, horizon), find_shifts(panel)
     is_other = ~prepared.has_ended[shifts.since.series] & ~np.isin(shifts.since.series, growth.since.series)
-    shifts = Shifts(shifts.since.select(is_other), shifts.factor[is_other])
+    shifts = shifts.select(is_other)
 
     scale = np.ones(panel.sales.shape, np.float32)
     scale[shifts.since.series] = np.where(
