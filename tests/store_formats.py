@@ -40,12 +40,24 @@ CASES |= {
     "lstm_counts": ("lstm", "counts_M", {"counts": True, "head": "negative_binomial", "hidden": 8}),
     "two_tier_counts": ("two_tier", "counts_M", {}),
 }
+# With the cleaning stage, its saved dates and events, and fiscal periods.
+CASES |= {"smoothing_untidy": ("smoothing", "untidy_D", {}), "smoothing_445": ("smoothing", "445", {})}
+EVENTS = pd.DataFrame(
+    {
+        "name": ["fair", "fair", "move", "stocktaking"],
+        "start": ["2022-06-10", "2023-11-23", "2021-09-01", "2023-11-25"],
+        "end": ["2022-06-12", None, "2021-09-14", None],
+        "kind": ["event", "event", "ignore", "closed"],
+    }
+)
 PLANNED = {"stockout": "out", "known": ["price", "promo", "display"]}
 READING = {freq: {"country": "US"} for freq in "DWM"} | {
     "planned_D": PLANNED | {"country": "DE-BY"},
     "planned_W": PLANNED | {"country": "GB"},
     "planned_M": PLANNED | {"country": "JP"},
     "counts_M": PLANNED | {"country": "FR"},
+    "untidy_D": {"country": "TR", "events": EVENTS},
+    "445": {},
 }
 FREQUENCIES = {"D": ("D", 420), "W": ("7D", 120), "M": ("MS", 42)}
 
@@ -93,11 +105,35 @@ def planned_sales(step, length, sizes):
     return rows.assign(item="item " + rows.item.astype(str))[period >= launch]
 
 
+def untidy_sales():
+    """Up to two days before Black Friday: a bulk order, a refit, a shift, an ending and a riser, with Ramadan."""
+    days = pd.date_range("2021-01-01", "2023-11-22")
+    demand = np.full((6, len(days)), 30.0)
+    demand[:, days.isin(pd.to_datetime(["2021-11-26", "2022-11-25"]))] *= 4
+    demand[:, (days >= "2022-06-10") & (days <= "2022-06-12")] *= 2
+    for eid in pd.to_datetime(["2021-05-13", "2022-05-02", "2023-04-21"]):
+        demand[:, (days < eid) & (days >= eid - pd.Timedelta(days=30))] *= 1.6
+    demand[0, -5] *= 30
+    demand[1, -90:-20] = 0
+    demand[2, -60:] *= 0.4
+    demand[3, -40:] = 0
+    demand[4, -200:] *= np.linspace(1, 4, 200)
+    sales = pd.DataFrame(np.random.default_rng(2).poisson(demand).T, days, list("abcdef"))
+    return sales.rename_axis("date").reset_index().melt("date", var_name="item", value_name="units")
+
+
+def sales_by_445_month():
+    weeks = np.resize([4, 4, 5], 38)
+    first_days = pd.Timestamp("2021-01-04") + pd.to_timedelta(7 * (weeks.cumsum() - weeks), "D")
+    return pd.DataFrame({"period start": first_days, "units": np.random.default_rng(3).poisson(200 * weeks)})
+
+
 def sales_tables():
     tables = {freq: simulated_sales(*shape) for freq, shape in FREQUENCIES.items()}
     tables |= {
         f"planned_{freq}": planned_sales(*shape, [20, 6, 3, 0.5]) for freq, shape in FREQUENCIES.items()
     }
+    tables |= {"untidy_D": untidy_sales(), "445": sales_by_445_month()}
     return tables | {"counts_M": planned_sales("MS", 42, [2, 0.5, 0.3, 0.1, 0.05, 0.02, 0.01, 0.01])}
 
 
