@@ -200,8 +200,8 @@ def has_buyers(table: Table, taken: Sequence[str]) -> bool:
     columns = sample_columns(table, skip=taken).values()
     return any(column.n_values > 1 and is_personal(column) for column in columns)
 
-# %% ../../nbs/api/reading/order_lines.ipynb #0fb632f2
-_NOTHING = "nothing"  # a value that no cell is expected to hold, so that COLUMN!=nothing keeps every row
+# %% ../../nbs/api/reading/order_lines.ipynb #91efae90
+_ANY = "*"  # COLUMN=* keeps every row, unless a cell holds just that
 
 
 def _condition(table: Table, condition: str) -> tuple[str, bool, str]:
@@ -224,8 +224,11 @@ def meets(table: Table, condition: str) -> tuple[pd.Series, list[str]]:
     """Which rows meet a condition of `--where`, and those of its values that no row has."""
     name, is_unwanted, typed = _condition(table, condition)
     values = table.rows[name]
-    wanted = [typed] if _holds(values, [typed]).any() else typed.split(",")
-    absent = [value for value in wanted if value != _NOTHING and not _holds(values, [value]).any()]
+    is_one_value = _holds(values, [typed]).any()
+    if typed == _ANY and not is_one_value and not is_unwanted:
+        return pd.Series(True, values.index), []
+    wanted = [typed] if is_one_value else typed.split(",")
+    absent = [value for value in wanted if not _holds(values, [value]).any()]
     return _holds(values, wanted) ^ is_unwanted, absent
 
 # %% ../../nbs/api/reading/order_lines.ipynb #d6087c8c
@@ -272,7 +275,7 @@ def _cancelled_by(column: Column, values: pd.Series) -> pd.Series | None:
         return None
     return cells_that(values, lambda cell: says_only(cell, f"{CANCELLED} wc"))  # as in wc-cancelled
 
-# %% ../../nbs/api/reading/order_lines.ipynb #df0bc8fc
+# %% ../../nbs/api/reading/order_lines.ipynb #a20064a5
 def _marks_named(column: Column, marked: pd.Series) -> str:
     """In a few words, what the `marked` cells of the column say."""
     if column.mentions(CANCELLED):
@@ -280,32 +283,55 @@ def _marks_named(column: Column, marked: pd.Series) -> str:
     return f'"{column.name}" is {quoted(marked.unique(), 4)}'
 
 
-def without_cancelled(table: Table, target: str, skip: Sequence[str], conditions: Sequence[str]) -> Table:
-    """The table less its cancelled lines. The columns in `skip` mark none, and `target` holds numbers."""
-    by_hand = [_condition(table, condition)[0] for condition in conditions]
-    cancelled, brought_back = np.zeros((2, len(table.rows)), bool)
-    reasons, names = [], []
+def _marks(table: Table, target: str, skip: Sequence[str]) -> dict[Column, Array]:
+    """The columns that mark cancelled lines, each with the rows that it marks."""
+    marks = {}
     for name, column in sample_columns(table, skip=[*skip, target]).items():
         marked = _cancelled_by(column, table.rows[name])
-        if marked is None or not marked.any() or table.rows[target][marked].sum() < 0:
-            continue
-        if name in by_hand or marked.all():
-            brought_back |= marked.to_numpy()
-            continue
-        cancelled |= marked.to_numpy()
-        reasons.append(_marks_named(column, table.rows[name][marked]))
-        names.append(name)
+        if marked is not None and marked.any() and table.rows[target][marked].sum() >= 0:
+            marks[column] = marked.to_numpy()
+    return marks
+
+
+def _way_back(marks: dict[Column, Array], cancelled: Array) -> str:
+    """The flags that keep all the `cancelled` rows."""
+    flags = []
+    for column in sorted(marks, key=lambda column: -marks[column].sum()):
+        if (cancelled & marks[column]).any():
+            flags.append(f'--where "{column.name}={_ANY}"')
+            cancelled = cancelled & ~marks[column]
+    return " ".join(flags)
+
+# %% ../../nbs/api/reading/order_lines.ipynb #480eb9de
+def without_cancelled(table: Table, target: str, skip: Sequence[str], conditions: Sequence[str]) -> Table:
+    """The table less its cancelled lines. The columns in `skip` mark none, and `target` holds numbers."""
+    parsed = [_condition(table, condition) for condition in conditions]
+    asked_for = [name for name, is_unwanted, _ in parsed if not is_unwanted]
+    narrowed = [name for name, _, _ in parsed if name not in asked_for]
+    cancelled, brought_back = np.zeros((2, len(table.rows)), bool)
+    marks = {}
+    for column, marked in _marks(table, target, skip).items():
+        if marked.all() and column.name in narrowed:
+            raise InputError(
+                f'{table.name}: --where leaves only cancelled rows. To read them, add --where "{column.name}={_ANY}".'
+            )
+        if column.name in asked_for or marked.all():
+            brought_back |= marked
+        else:
+            cancelled |= marked
+            marks[column] = marked
     if brought_back.any():
         table = table.having(table.rows, f"Kept {count(brought_back.sum(), 'row')} marked as cancelled.")
     cancelled &= ~brought_back
     if not cancelled.any() or cancelled.all():
         return table
+    reasons = [_marks_named(column, table.rows[column.name][marked]) for column, marked in marks.items()]
     units = table.rows[target][cancelled].sum()
     table = table.without(
         pd.Series(cancelled), f"of cancelled or unconfirmed orders, with sales of {units:,.2f}"
     )
-    note = f'In those rows {", or ".join(reasons)}. --where "{names[0]}!={_NOTHING}" brings them back.'
-    return table.having(table.rows, note)
+    way_back = f"To count them as sales, add {_way_back(marks, cancelled)} ({_ANY} means any value)."
+    return table.having(table.rows, f"In those rows {', or '.join(reasons)}. {way_back}")
 
 # %% ../../nbs/api/reading/order_lines.ipynb #d0c10784
 def _is_paid_back(table: Table, money: list[Column]) -> pd.Series:
