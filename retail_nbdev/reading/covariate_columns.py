@@ -135,14 +135,25 @@ def merge(first: Covariate, second: Covariate) -> tuple[Covariate, Array]:
     values = np.where(np.isnan(ours), theirs, ours)
     return Covariate(values, rows=np.arange(len(first.rows)), labels=labels or None), differs
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #283ee409
+# %% ../../nbs/api/reading/covariate_columns.ipynb #77b65791
 _MIN_SERIES_PER_CELL = 2  # on average; it takes two values to see that they agree
 
 
-def shared(column: Covariate, groups: Sequence[Array]) -> Covariate:
+_MAX_MISSING_SHARE = 0.1  # a judgement: with more blanks, a number is written only where it applies
+
+
+def _overwrites_blanks(column: Covariate, common: Array, has_row: Array) -> bool:
+    """Whether the `common` values, series by periods, would fill cells that rows left blank on purpose."""
+    n_periods = has_row.shape[1]
+    covered = has_row & ~np.isnan(common[:, :n_periods])
+    n_blank = (covered & np.isnan(column.dense()[:, :n_periods])).sum()
+    return bool(n_blank > (0 if column.labels else _MAX_MISSING_SHARE * covered.sum()))
+
+
+def shared(column: Covariate, groups: Sequence[Array], has_row: Array | None = None) -> Covariate:
     """The column stored by the first of the groupings within which it never differs, or as it is.
 
-    Each array of `groups` has the group of every series.
+    Each array of `groups` has the group of every series. `has_row` marks the cells that the sales have a row for.
     """
     is_already_shared = len(column.values) < len(column.rows)
     if is_already_shared:
@@ -156,7 +167,7 @@ def shared(column: Covariate, groups: Sequence[Array]) -> Covariate:
             continue
         common = pd.DataFrame(values).groupby(group).first().to_numpy(np.float32)
         ever_differs = (present & (values != common[group])).any()
-        if not ever_differs:
+        if not ever_differs and (has_row is None or not _overwrites_blanks(column, common[group], has_row)):
             return replace(column, values=common, rows=group)
     return column
 
@@ -189,7 +200,7 @@ def static_values(column: Covariate, has_row: Array) -> pd.Series | None:
     meanings = np.array([*column.labels, None], object)
     return pd.Series(_decoded(values, meanings), dtype=object)
 
-# %% ../../nbs/api/reading/covariate_columns.ipynb #d4cee2a8
+# %% ../../nbs/api/reading/covariate_columns.ipynb #2b467c8c
 def assign_roles(
     columns: dict[str, Covariate], has_row: Array, known_names: Sequence[str], groups: Sequence[Array]
 ) -> tuple[pd.DataFrame, dict[str, Covariate], dict[str, Covariate]]:
@@ -206,7 +217,7 @@ def assign_roles(
         if values is not None and (is_timeless or not is_declared_known):
             static[name] = values
             continue
-        covariate = shared(column, groups)
+        covariate = shared(column, groups, has_row)
         if covariate.labels is None:
             covariate = replace(covariate, usual=usual_value(covariate.values[:, :n_periods]))
         has_future_values = not np.isnan(covariate.values[:, n_periods:]).all()

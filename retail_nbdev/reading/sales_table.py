@@ -3,8 +3,9 @@
 # %% auto #0
 __all__ = ['column_names', 'Timing', 'repeat_their_days', 'SalesTable', 'shape_sales', 'shape_or_ask', 'conditions']
 
-# %% ../../nbs/api/reading/sales_table.ipynb #502945c9
+# %% ../../nbs/api/reading/sales_table.ipynb #04bef645
 import re
+import shlex
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.calendar import Array, Calendar
+from ..data.panel import as_text
 from retail_nbdev.reading.column_roles import (
     COUNTED,
     combine,
@@ -22,7 +24,9 @@ from retail_nbdev.reading.column_roles import (
     find_target,
     find_time,
     is_money,
+    possible_stores,
     priced_totals,
+    stand_ins,
 )
 from retail_nbdev.reading.order_lines import (
     find_order,
@@ -44,7 +48,7 @@ from ..tables.cell_values import is_blank, typical_words
 from ..tables.column_evidence import Column, are_one_thing, priced_by, sample_columns, value_codes
 from ..tables.date_formats import TIME_OF_DAY
 from ..tables.dates import looks_like_dates, read_dates
-from ..tables.header_words import MEASURE, PRICE, TARGET
+from ..tables.header_words import MEASURE, PRICE, SKU, TARGET, mentions
 from ..tables.numbers import read_numbers
 from retail_nbdev.tables.period_numbers import (
     is_numbered,
@@ -382,7 +386,55 @@ def _with_other_roles(sales: SalesTable, has_orders: bool) -> SalesTable:
     other = [column.name for column in unused if column.name not in personal]
     return replace(sales, table=table, prices=prices, personal=personal, unused=other)
 
-# %% ../../nbs/api/reading/sales_table.ipynb #87872bcf
+# %% ../../nbs/api/reading/sales_table.ipynb #76bb4477
+def _product_names(rows: pd.DataFrame, naming: list[str]) -> pd.Series:
+    """Each row's product by name, with its variant if it has several. `naming` are the columns of the two."""
+    name, *variants = (as_text(rows[column]).mask(is_blank(rows[column]), "") for column in naming)
+    for variant in variants:
+        has_several = (variant.groupby(name.to_numpy()).transform("nunique") > 1) & (variant != "")
+        name = name.mask(has_several, name + " - " + variant)
+    return name
+
+
+def _with_stand_ins(table: Table, ids: list[str]) -> Table:
+    """The table with the blanks filled in each id that is a SKU, unless the product's name is an id too."""
+    for code in [name for name in ids if mentions(name, SKU)]:
+        blank = is_blank(table.rows[code])
+        if not blank.any():
+            continue
+        columns = sample_columns(table)
+        naming = [column.name for column in stand_ins(columns[code], columns.values())]
+        if not naming or naming[0] in ids:
+            continue
+        names = _product_names(table.rows, naming)
+        codes = as_text(table.rows[code]).mask(blank)
+        of_name = codes.groupby(names.to_numpy())
+        has_one_code = (of_name.transform("nunique") == 1) & (names != "")
+        filled = codes.mask(blank, of_name.transform("first").where(has_one_code, names))
+        if n_named := int((blank & (names != "")).sum()):
+            note = f'Where "{code}" is blank ({count(n_named, "row")}), the product is known by {quoted(naming)}.'
+            table = table.having(table.rows.assign(**{code: filled}), note)
+    return table
+
+# %% ../../nbs/api/reading/sales_table.ipynb #c51392f2
+_STORES_OFFERED = 3  # a judgement: more would bury the other notes
+
+
+def _with_store_hints(table: Table, ids: list[str], time: str, target: str, order: str | None) -> Table:
+    """The table with a note on each column that is summed over and could name a store."""
+    stores = possible_stores(table, ids, time, target, order)[:_STORES_OFFERED]
+    if not stores:
+        return table
+    series = combine([value_codes(table.rows[name]) for name in ids], len(table.rows))
+    if order is None and not repeat_their_days(series, table.rows[time]):
+        return table
+    notes = [
+        f'Sales are summed over "{name}". If it names a store, add --id {shlex.quote(",".join([name, *ids]))}'
+        for name in stores
+    ]
+    return table.having(table.rows, *notes)
+
+# %% ../../nbs/api/reading/sales_table.ipynb #a888f8a0
 def _without_empty_lines(table: Table, ids: list[str], target: str) -> Table:
     """The order lines less those that have neither an id nor sales, with a note on others that lack an id."""
     for name in ids:
@@ -390,8 +442,8 @@ def _without_empty_lines(table: Table, ids: list[str], target: str) -> Table:
         if not is_empty.all():
             table = table.without(is_empty, f'with no "{name}" and no sales')
         if n_blank := int(is_blank(table.rows[name]).sum()):
-            note = f'{count(n_blank, "row")} with no "{name}" keep a blank name. --where "{name}!=" leaves them out.'
-            table = table.having(table.rows, note)
+            note = f'Kept {count(n_blank, "row")} in which "{name}" is blank.'
+            table = table.having(table.rows, f'{note} --where "{name}!=" leaves them out.')
     return table
 
 
@@ -404,7 +456,7 @@ def _sales_only(
     table = without_cancelled(table, target, skip=taken, conditions=where)
     return with_signed_returns(table, target)
 
-# %% ../../nbs/api/reading/sales_table.ipynb #610d75ea
+# %% ../../nbs/api/reading/sales_table.ipynb #9470a7ec
 def shape_sales(
     table: Table,
     id: str | Sequence[str] | None = None,
@@ -446,7 +498,8 @@ def shape_sales(
 
     if ids is None:
         ids = find_ids(table, table.rows[time], taken=[*taken, target], target=target)
-    kept = without_totals(table, ids, target)
+        table = _with_store_hints(table, ids, time, target, order)
+    kept = _with_stand_ins(without_totals(table, ids, target), ids)
     if has_orders:
         kept = _without_empty_lines(kept, ids, target)
     if stamps is not None and len(kept.rows) < len(stamps):
