@@ -35,7 +35,9 @@ def lines():
 
 
 def export(lines, **more):
-    return pd.DataFrame({"Order": lines.order, "Date": lines.date, "Item": lines.name, "Qty": lines.units} | more)
+    return pd.DataFrame(
+        {"Order": lines.order, "Date": lines.date, "Item": lines.name, "Qty": lines.units} | more
+    )
 
 
 def totals(panel):
@@ -101,3 +103,23 @@ def test_a_store_under_an_unknown_header_is_named_with_its_flag(lines):
     rows = export(lines, **{"Myymälä 1": np.where(lines.order % 3, "Oulu", "Pori")})
     [hint] = [note for note in read_sales(rows).notes if 'summed over "Myymälä 1"' in note]
     assert len(totals(read_sales(rows, id=shlex.split(hint)[-1]))) == 2 * lines.name.nunique()
+
+
+def test_a_repeated_name_refuses_only_a_column_that_is_needed(lines, tmp_path):
+    rows = export(lines, a="gift", b=lines.order % 7)
+    rows.to_csv(tmp_path / "sales.csv", index=False, header=["Order", "Date", "Item", "Qty", "Note", "Note"])
+    assert totals(read_sales(tmp_path / "sales.csv")) == lines.groupby("name").units.sum().to_dict()
+    for name in ("Qty", "Item"):
+        with pytest.raises(InputError, match=f'repeats "{name}"'):
+            read_sales(pd.concat([rows, rows[name]], axis="columns"))
+
+
+def test_a_repeated_period_is_refused():
+    months = ["item", "2024-01", "2024-02", "2024-03", "2024-04", "2024-04"]
+    with pytest.raises(InputError, match='repeats "2024-04"'):
+        read_sales(pd.DataFrame([["Cap", 3, 1, 4, 1, 5], ["Pen", 9, 2, 6, 5, 3]], columns=months))
+
+
+def test_a_partial_period_comes_with_its_reason(lines):
+    notes = " ".join(read_sales(export(lines), freq="W").notes)
+    assert "the file starts after it begins" in notes and "the file stops before it ends" in notes

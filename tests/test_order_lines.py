@@ -472,9 +472,7 @@ def test_where_filters_and_brings_cancelled_lines_back(save):
     lines = planted()
     path = save(shopify(lines)[0])
     notes = " ".join(read_sales(path).notes)
-    assert (
-        f"Left out {lines.cancelled.sum()} rows of cancelled" in notes and '"Cancelled at=*"' in notes
-    )
+    assert f"Left out {lines.cancelled.sum()} rows of cancelled" in notes and '"Cancelled at=*"' in notes
     assert tidy(read_sales(path, where="Cancelled at=*")).y.sum() == lines.units.sum()
     chosen = lines[~lines.cancelled & (lines.store == "Quay") & ~lines["product"].isin(NAMES[:2])]
     panel = read_sales(path, where=["location=quay", "Lineitem name!=Rye Loaf,Fig Roll"])

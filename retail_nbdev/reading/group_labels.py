@@ -3,7 +3,7 @@
 # %% auto #0
 __all__ = ['written', 'is_period', 'with_headings', 'filled_down', 'with_whole_dates']
 
-# %% ../../nbs/api/reading/group_labels.ipynb #61cc9c0b
+# %% ../../nbs/api/reading/group_labels.ipynb #1c3bf26c
 import re
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ import pandas as pd
 from ..data.calendar import Array
 from .wide import header_periods, mostly_numbers, unused_name
 from ..runtime.messages import InputError, count, quoted
-from ..tables.cell_values import as_word, distinct_values, typical_words
+from ..tables.cell_values import as_word, distinct_values, is_blank, typical_words
 from ..tables.date_formats import month_number
 from ..tables.dates import is_date, looks_like_dates
 from ..tables.header_words import says
@@ -70,7 +70,7 @@ def _level_name(columns: list[str], is_innermost: bool) -> str:
     names_product = is_innermost and not any(says(name, _PRODUCT) for name in columns)
     return unused_name("product" if names_product else "group", columns)
 
-# %% ../../nbs/api/reading/group_labels.ipynb #8b83e9ed
+# %% ../../nbs/api/reading/group_labels.ipynb #704072ed
 def with_headings(table: Table, groups: Groups, words: pd.DataFrame, are_lines: bool) -> Table:
     """The details alone, with their headings in columns.
 
@@ -80,7 +80,10 @@ def with_headings(table: Table, groups: Groups, words: pd.DataFrame, are_lines: 
     is_heading = np.isin(np.arange(len(words)), list(groups.ends))
     has_numbers = ~groups.is_detail & ~is_heading
     table = table.without(pd.Series(has_numbers), "of totals")
-    table = table.without(pd.Series(is_heading[~has_numbers]), "of headings and their subtotals")
+    beside_headings = table.rows.drop(columns=words.columns)[is_heading[~has_numbers]]
+    are_bare = all(is_blank(values).all() for _, values in beside_headings.items())
+    what = "of headings" if are_bare else "of headings and their subtotals"
+    table = table.without(pd.Series(is_heading[~has_numbers]), what)
     details = words[groups.is_detail]
     emptied = [name for name in words if (details[name] == "").all()]
     free = [

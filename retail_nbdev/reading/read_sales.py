@@ -96,7 +96,15 @@ def _shape_side(side: Table, sales: SalesTable) -> Table:
     dated = sales.timing.side(side, sales.ids)
     return align_names(dated, names, links=[*sales.ids, sales.timing.name])
 
-# %% ../../nbs/api/reading/read_sales.ipynb #2f7eaf44
+# %% ../../nbs/api/reading/read_sales.ipynb #2bd9181d
+def _why_partial(period: int, calendar: Calendar) -> str:
+    """The sign that the file covers only a part of its first period, which is 0, or of its last."""
+    if calendar.freq == "D":
+        hours = "stop earlier" if period else "start later"
+        return f"its sales {hours} in the day than on that weekday in the weeks nearby"
+    return "the file stops before it ends" if period else "the file starts after it begins"
+
+
 def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     """The panel with the sales of those periods moved to `partial`, and a note on each."""
     if not periods:
@@ -106,7 +114,8 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     for period in periods:
         partial[period] = np.where(panel.observed[:, period], panel.sales[:, period], np.nan)
         notes.append(
-            f"The {panel.calendar.unit} of {panel.dates[period]:%Y-%m-%d} is only partly covered. Its sales "
+            f"The {panel.calendar.unit} of {panel.dates[period]:%Y-%m-%d} is only partly covered: "
+            f"{_why_partial(period, panel.calendar)}. Its sales "
             f"of {np.nansum(partial[period]):,.2f} are kept out of training."
         )
     is_whole = ~np.isin(np.arange(panel.n_periods), periods)
@@ -114,7 +123,7 @@ def _set_aside(panel: Panel, periods: list[int]) -> Panel:
     observed = panel.observed & is_whole
     return replace(panel, sales=sales, observed=observed, partial=partial, notes=tuple(notes))
 
-# %% ../../nbs/api/reading/read_sales.ipynb #f5468c0a
+# %% ../../nbs/api/reading/read_sales.ipynb #cb436123
 @within_memory()
 def read_sales(
     sales: Source,
@@ -170,7 +179,7 @@ def read_sales(
     holiday_dates(country, 2000, 2000)  # refuses an unknown country before any work is done
     limits = Limits(whole_number(raise_limits, "--raise-limits"))
 
-    table = read_table(sales, sheet=sheet, encoding=encoding, decimal=decimal, limits=limits)
+    table = read_table(sales, sheet, encoding, decimal, limits, allow_repeats=True)
     if quarters := dated_quarters(table, time):
         if freq in ("D", "W", "M"):
             raise InputError(f"{table.name} holds quarters, which cannot be split. Leave out --freq.")

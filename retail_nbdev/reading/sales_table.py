@@ -214,7 +214,7 @@ def _long(table: Table, id: str | Sequence[str] | None, time: str | None, target
     """The long form of any table."""
     return _from_periods_across(table, id, target) or _from_periods_down(table, id, time, target)
 
-# %% ../../nbs/api/reading/sales_table.ipynb #38d40656
+# %% ../../nbs/api/reading/sales_table.ipynb #31a66de7
 def _with_target(table: Table, target: str | None, taken: list[str], time: str) -> tuple[Table, str]:
     """The table with a column of sales, and that column's name."""
     if not target:
@@ -225,6 +225,16 @@ def _with_target(table: Table, target: str | None, taken: list[str], time: str) 
         return table, target
     note = "There is no quantity, so each row counts as one sale. --target names a column instead."
     return table.having(table.rows.assign(**{target: 1.0}), note), target
+
+
+def _refuse_repeats(written: Table, long: Table, needed: Sequence[str]) -> None:
+    """Raise an `InputError` if the header as `written` repeats a `needed` column, or one that was made into rows."""
+    folded = {name.strip().casefold() for name in needed}
+    words = [word for name, word in written.repeated if name.casefold() in folded or name not in long.rows]
+    if words:
+        raise InputError(
+            f"{written.name}: the header repeats {quoted(dict.fromkeys(words))}. Give each column its own name, in one row."
+        )
 
 
 def _refuse_double_roles(ids: list[str], time: str, target: str, others: Sequence[str]) -> None:
@@ -456,7 +466,7 @@ def _sales_only(
     table = without_cancelled(table, target, skip=taken, conditions=where)
     return with_signed_returns(table, target)
 
-# %% ../../nbs/api/reading/sales_table.ipynb #9470a7ec
+# %% ../../nbs/api/reading/sales_table.ipynb #f686cc5f
 def shape_sales(
     table: Table,
     id: str | Sequence[str] | None = None,
@@ -475,12 +485,14 @@ def shape_sales(
     written = table
     table, id = plain_table(without_footnotes(table), id, time, target, start)
     table, ids, time, target = _long(table, id, time, target)
+    _refuse_repeats(written, table, [*(ids or []), *others, time])
     order = find_order(table, time)
     if order:
         table = with_order_fields(table, order, time)
     table = without_undated(table, time)
     taken = [*(ids or []), *others, time]
     table, target = _with_target(table, target, taken, time)
+    _refuse_repeats(written, table, [target])
     _refuse_double_roles(ids or [], time, target, others)
     in_money = is_money(sample_columns(table)[target])
     has_orders = order is not None or has_buyers(table, [*taken, target])
@@ -499,6 +511,7 @@ def shape_sales(
     if ids is None:
         ids = find_ids(table, table.rows[time], taken=[*taken, target], target=target)
         table = _with_store_hints(table, ids, time, target, order)
+    _refuse_repeats(written, table, ids)
     kept = _with_stand_ins(without_totals(table, ids, target), ids)
     if has_orders:
         kept = _without_empty_lines(kept, ids, target)

@@ -58,7 +58,7 @@ def _read_parquet(data: bytes, name: str, limits: Limits) -> pd.DataFrame:
     except (OSError, ValueError, KeyError, TypeError, pa.ArrowException):
         raise InputError(f"{name} is a damaged Parquet file. Download or save it again.") from None
 
-# %% ../../nbs/api/tables/files.ipynb #620caf69
+# %% ../../nbs/api/tables/files.ipynb #ca6c902a
 _UNNAMED = r"|Unnamed: \d+"  # no name at all, or pandas' stand-in for one
 
 
@@ -72,7 +72,26 @@ def _index_as_columns(rows: pd.DataFrame) -> pd.DataFrame:
     return rows.reset_index(drop=is_in_columns)
 
 
-def _from_frame(rows: pd.DataFrame, name: str) -> Table:
+def _numbered_repeats(table: Table) -> Table:
+    """The table with a number after each name that an earlier column has, as in "Tax (2)"."""
+    written = list(table.rows)
+    times = Counter(written)
+    if len(times) == len(written):
+        return table
+    names: list[str] = []
+    for word in written:
+        name, number = word, 1
+        while name in names or (number > 1 and name in times):
+            number += 1
+            name = f"{word} ({number})"
+        names.append(name)
+    renamed = [name for name in names if name not in times]
+    note = f"The header of {table.name} repeats a name, so the later column is called {quoted(renamed)}."
+    repeated = tuple((name, word) for name, word in zip(names, written) if times[word] > 1)
+    return replace(table.having(table.rows.set_axis(names, axis="columns"), note), repeated=repeated)
+
+# %% ../../nbs/api/tables/files.ipynb #ee7cf98f
+def _from_frame(rows: pd.DataFrame, name: str, allow_repeats: bool) -> Table:
     """A data frame as a table, with its periods as their first days."""
     rows = _index_as_columns(rows)
     rows = rows.set_axis([as_word(column) for column in rows], axis="columns")
@@ -80,13 +99,14 @@ def _from_frame(rows: pd.DataFrame, name: str) -> Table:
     is_unnamed = rows.columns.astype(str).str.fullmatch(_UNNAMED)
     rows = rows.loc[:, ~is_unnamed]
     repeated = [column for column, times in Counter(rows.columns).items() if times > 1]
-    if repeated:
+    if repeated and not allow_repeats:
         raise InputError(f"{name}: the header repeats {quoted(repeated)}. Give each column its own name.")
+    table = _numbered_repeats(Table(name, rows))
     period_starts = {}
-    for column, values in rows.items():
+    for column, values in table.rows.items():
         if isinstance(values.dtype, pd.PeriodDtype):
             period_starts[column] = values.dt.start_time
-    return Table(name, rows.assign(**period_starts))
+    return table.having(table.rows.assign(**period_starts))
 
 # %% ../../nbs/api/tables/files.ipynb #eb7effa1
 def source_path(source: str | Path) -> tuple[Path, str | None]:
@@ -96,48 +116,54 @@ def source_path(source: str | Path) -> tuple[Path, str | None]:
         return Path(file), sheet
     return Path(source), None
 
-# %% ../../nbs/api/tables/files.ipynb #155d2e4f
+# %% ../../nbs/api/tables/files.ipynb #aa25f2e5
 _PARQUET = b"PAR1"
 _XLS = b"\xd0\xcf\x11\xe0"
 
 
-def _read_file(source: str | Path, sheet: str | None, encoding: str | None, limits: Limits) -> Table:
+def _read_file(
+    source: str | Path, sheet: str | None, encoding: str | None, limits: Limits, allow_repeats: bool
+) -> Table:
     """The table in a Parquet file, a workbook or a file of delimited text."""
     path, named_sheet = source_path(source)
     name = path.name
     data = read_bytes(path, limits)
     if data.startswith(_PARQUET):
-        return _from_frame(_read_parquet(data, name, limits), name)
+        return _from_frame(_read_parquet(data, name, limits), name, allow_repeats)
     if data.startswith((ZIP, _XLS)):
         cells, file_notes = sheet_cells(data, name, named_sheet or sheet, limits)
         separator = None
     else:
         data, file_notes = to_utf8(data, name, encoding)
         cells, separator = split_cells(data, name, limits)
-    rows, header_notes = under_header(cells, name)
-    return Table(name, rows, notes=(*file_notes, *header_notes), separator=separator)
+    rows, header_notes = under_header(cells, name, allow_repeats)
+    return _numbered_repeats(Table(name, rows, notes=(*file_notes, *header_notes), separator=separator))
 
-# %% ../../nbs/api/tables/files.ipynb #f99b030e
+# %% ../../nbs/api/tables/files.ipynb #0c8fb7a8
 def read_table(
     source: Source,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     limits: Limits | None = None,
+    allow_repeats: bool = False,
 ) -> Table:
     """The rows of a file or a data frame, under their columns' names.
 
     `sheet` chooses among a workbook's sheets, `encoding` is that of a text file, such as "cp1252", and
     `decimal` is "." or ",". Each is worked out from the content if it is not given. Text is not yet read
     as numbers or dates. Raises an `InputError` if the source cannot be read, has no rows or is over `limits`.
+    A name that the header repeats is refused too, or numbered with `allow_repeats`.
     """
     if decimal:
         decimal = one_of(decimal, ".,", "--decimal")
     limits = limits or Limits()
     if isinstance(source, pd.DataFrame):
-        table = _from_frame(source, name=source.attrs.get("name", "the data frame"))
+        table = _from_frame(
+            source, name=source.attrs.get("name", "the data frame"), allow_repeats=allow_repeats
+        )
     else:
-        table = _read_file(source, sheet, encoding, limits)
+        table = _read_file(source, sheet, encoding, limits, allow_repeats)
     n_columns = table.rows.shape[1]
     limits.check("columns", n_columns, table.name, "Save it with a row for each product and date")
     if table.rows.empty:

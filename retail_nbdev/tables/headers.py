@@ -194,12 +194,14 @@ def _header_notes(start: _TableStart, columns: list[str], name: str) -> list[str
         notes.append(f"{name} has no header, so its columns are called {quoted(columns, 2)}.")
     return notes
 
-# %% ../../nbs/api/tables/headers.ipynb #cd0a2a5d
-def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str]]:
+# %% ../../nbs/api/tables/headers.ipynb #55ef7953
+def under_header(
+    cells: pd.DataFrame, name: str, allow_repeats: bool = False
+) -> tuple[pd.DataFrame, list[str]]:
     """The rows below the header under their columns' names, and notes for the user.
 
     `cells` are all the cells of the file `name`, and the rows keep their numbers. Raises an `InputError` if
-    the top is empty, a name is repeated, or rows are longer than the header.
+    the top is empty, rows are longer than the header, or a name is repeated without `allow_repeats`.
     """
     top = _top_words(cells)
     if not _filled_columns(top):
@@ -220,7 +222,7 @@ def under_header(cells: pd.DataFrame, name: str) -> tuple[pd.DataFrame, list[str
 
     columns = [names[place] or f"column {place + 1}" for place in kept]
     repeated = [column for column, times in Counter(columns).items() if times > 1]
-    if repeated:
+    if repeated and not allow_repeats:
         raise InputError(
             f"{name}: the header repeats {quoted(repeated)}. Give each column its own name, in one row."
         )

@@ -30,7 +30,7 @@ def _left_out_note(row_numbers: pd.Index, why: str) -> str:
         shown += ", ..."
     return f"Left out {count(len(row_numbers), 'row')} {why} (row {shown})."
 
-# %% ../../nbs/api/tables/table.ipynb #9b333c8c
+# %% ../../nbs/api/tables/table.ipynb #b8e6a71f
 @dataclass(frozen=True, eq=False)
 class Table:
     """Rows as they were read, with the name of their source and the notes for the user so far."""
@@ -40,6 +40,9 @@ class Table:
     notes: tuple[str, ...] = ()
     separator: str | None = None  # between the cells, if the source is a file of text
     decimal: str | None = None  # the decimal mark, where the user gave it
+    repeated: tuple[
+        tuple[str, str], ...
+    ] = ()  # each column that shared its name: the name now, and as written
 
     def column(self, wanted: str, flag: str) -> str:
         """The column that the user means by `wanted`, whatever its case, or an error that names `flag`."""
