@@ -20,6 +20,14 @@ WITH_HOLIDAYS = ["auto", "boosted", "mixer", "sarimax", "prophet", *NETWORKS]
 models = pytest.mark.parametrize("name", [*WITH_HOLIDAYS, "smoothing", "two_tier"])
 
 
+def with_networks_slow(names):
+    """For a test in which a network must really learn."""
+    is_slow = [*NETWORKS, "two_tier"]
+    return pytest.mark.parametrize(
+        "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in is_slow)) for n in names]
+    )
+
+
 def forecast_of(name, panel, horizon, **settings):
     return get_model(name, **{"budget": "quick"} | settings).fit(panel, horizon).predict(panel)
 
@@ -33,7 +41,7 @@ def noisy(expected, series=8):
     return np.random.default_rng(0).poisson(expected, (series, np.shape(expected)[-1]))
 
 
-@pytest.mark.parametrize("name", WITH_HOLIDAYS)
+@with_networks_slow(WITH_HOLIDAYS)
 @pytest.mark.parametrize(
     ("freq", "step", "horizon"),
     [pytest.param("D", "D", 42, marks=pytest.mark.slow), ("W", "7D", 8), ("M", "MS", 4)],
@@ -79,7 +87,7 @@ def test_zero_on_days_that_are_known_to_be_shut(name, sales):
     assert np.array_equal(forecast.quantile(0.99).max(axis=0) == 0, forecast.dates.day.isin([5, 8]))
 
 
-@models
+@with_networks_slow([*WITH_HOLIDAYS, "smoothing", "two_tier"])
 def test_useless_columns_are_dropped_with_a_note_and_do_no_harm(name):
     rng = np.random.default_rng(1)
     promo = (rng.random((2 if name in ("sarimax", "prophet") else 8, 214)) < 0.2).astype(float)

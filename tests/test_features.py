@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 
 from retail_nbdev import InputError, get_model, load_model, old_paths
+from retail_nbdev.cleaning.stage import AS_RECORDED
 from retail_nbdev.data.covariate import Covariate
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.features import feature_cache
@@ -235,4 +236,4 @@ def test_only_a_column_of_the_fit_excuses_its_feature(fitted):
 
 def test_only_a_country_excuses_a_holiday(fitted):
     with pytest.raises(InputError, match='make: "holiday: '):
-        with_renamed(fitted, {}, country=None).predict(SHOP)
+        with_renamed(fitted, {}, country=None, cleaning=AS_RECORDED).predict(SHOP)

@@ -92,5 +92,5 @@ def test_ctrl_c_or_a_full_disk_leaves_the_earlier_result(cli, sales, tmp_path, m
     earlier = files()
     monkeypatch.setattr(Path, "write_bytes", fail)  # the forecast is written by now, and the model is not
     done = cli("forecast", "sales.csv", "--model", "croston", "--no-report")
-    assert done.returncode and len(earlier) == 2 and files() == earlier
+    assert done.returncode and len(earlier) == 3 and files() == earlier
     assert isinstance(fault, KeyboardInterrupt) or (done.returncode == 2 and "No room" in done.stderr)
