@@ -40,7 +40,9 @@ def mathml(display):
     """Browsers draw MathML themselves, so the pages need no MathJax."""
 
     def visit(writer, node):
-        markup = convert(node.astext(), display=display)
+        # latex2mathml has no `aligned`, and an array of two columns looks the same.
+        latex = node.astext().replace(r"\begin{aligned}", r"\begin{array}{rl}")
+        markup = convert(latex.replace(r"\end{aligned}", r"\end{array}"), display=display)
         writer.body.append(markup if display == "inline" else f'<div class="equation">{markup}</div>')
         raise nodes.SkipNode
 

@@ -100,6 +100,7 @@ def test_every_page_has_whole_links_described_figures_and_no_directives(site):
             target = (path.parent / unquote(address.partition("?")[0])).resolve() if address else path
             assert target.exists() and (not anchor or f'id="{anchor}"' in pages[target]), (path, link)
         assert not re.search(r'<img (?![^>]*alt=")|alt="[^"]*_images/', text), path
+        assert not re.search(r"<m[io]>(\\[a-z]|&<|&amp;)", text), f"{path} has LaTeX that was not understood"
         assert "#|" not in text or path.stem == "new_model", path
 
 
