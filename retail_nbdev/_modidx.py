@@ -63,6 +63,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                       'retail_nbdev/cleaning/day_effects.py'),
                                                    'retail_nbdev.cleaning.day_effects._own_dates': ( 'api/cleaning/day_effects.html#_own_dates',
                                                                                                      'retail_nbdev/cleaning/day_effects.py'),
+                                                   'retail_nbdev.cleaning.day_effects._peak_seen_once': ( 'api/cleaning/day_effects.html#_peak_seen_once',
+                                                                                                          'retail_nbdev/cleaning/day_effects.py'),
                                                    'retail_nbdev.cleaning.day_effects._recurring': ( 'api/cleaning/day_effects.html#_recurring',
                                                                                                      'retail_nbdev/cleaning/day_effects.py'),
                                                    'retail_nbdev.cleaning.day_effects.day_factors': ( 'api/cleaning/day_effects.html#day_factors',

@@ -152,6 +152,17 @@ def test_with_under_two_years_a_peak_of_the_whole_shop_stays(freq):
     assert kinds(history(demand, freq)) == []
 
 
+@pytest.mark.parametrize("freq", ["W", "M"])
+def test_a_flat_shops_only_peak_comes_again(freq):
+    demand = shop(freq, years=1.6, season=0)
+    demand[:, -lasting(8, freq) :: -YEAR[freq]] *= 3
+    np.testing.assert_allclose(
+        forecast_of(history(demand, freq)).mean.sum(axis=0),
+        demand.sum(axis=0)[-lasting(13, freq) :],
+        rtol=0.15,
+    )
+
+
 def test_spikes_that_recur_across_the_assortment_stay_in_the_mean_and_the_tail():
     demand = shop("W", years=2, series=150, season=0)
     has_bulk = np.random.default_rng(1).random(demand.shape) < 0.015
