@@ -58,5 +58,5 @@ $(BIN)/pip:
 	@touch $@
 
 .venv/installed-dev: $(SETTINGS) | $(BIN)/pip
-	$(INSTALL) '.[cluster,dev]'
+	$(INSTALL) '.[cluster,pretrained,dev]'
 	@touch .venv/installed $@

@@ -119,7 +119,7 @@ def price_rows(panel: Panel, mean: Array) -> Iterator[pd.DataFrame]:
         first, from_end = is_outside[series].argmax(axis=1), is_outside[series, ::-1].argmax(axis=1)
         details = (
             f'Column "{name}" is planned at {planned[s, step]:g}, and has only been from {low[s, 0]:g} to {high[s, 0]:g}. '
-            "The history cannot say what that does to sales. Check the forecast, or correct the plan."
+            "What that does to sales is inferred from other prices. Check the forecast, or correct the plan."
             for s, step in zip(series, first)
         )
         spans = Spans(series, now + first, now + horizon - from_end)

@@ -5,7 +5,7 @@ __all__ = ['AS_RECORDED', 'Cleaning', 'new_cleaning', 'Prepared', 'prepare']
 
 # %% ../../nbs/api/cleaning/stage.ipynb #47284dad
 from dataclasses import dataclass, field, replace
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from .censoring import uncensored
 from .disruptions import find_disruptions
 from .endings import find_endings
 from .exceptions import ended_rows, growth_rows, replaced_rows, shift_rows
+from .launches import launch_periods
 from .level_shifts import find_growth, find_shifts
 from .spans import Spans, runs
 from .spikes import SpikeRisk, find_spikes, spike_risk
@@ -29,7 +30,7 @@ from ..data.calendar import Array
 from ..data.holidays import periods_of
 from ..data.panel import Panel
 from ..data.shop_events import Event, event_shares
-from ..runtime.messages import quoted
+from ..runtime.messages import count, quoted
 
 # %% ../../nbs/api/cleaning/stage.ipynb #577c7e14
 class Cleaning(TypedDict):
@@ -40,6 +41,7 @@ class Cleaning(TypedDict):
     events: list[Event]  # those of the fit
     effects: list[str] | None  # the events, feasts and days that had an effect; None to try them all
     spike_risk: SpikeRisk | None
+    launches: NotRequired[bool]  # whether the periods around a launch are left out
 
 
 AS_RECORDED = Cleaning(automatic=False, dates=None, events=[], effects=[], spike_risk=None)
@@ -50,7 +52,10 @@ def new_cleaning(panel: Panel, automatic: bool) -> Cleaning:
     """The settings for a fit on `panel`, before anything has been measured."""
     years = years_around(panel.calendar, panel.n_periods + _YEARS_SAVED * panel.calendar.year)
     dates = look_up_dates(panel.calendar.country, years)
-    return Cleaning(automatic=automatic, dates=dates, events=[*panel.events], effects=None, spike_risk=None)
+    events = list(panel.events)
+    return Cleaning(
+        automatic=automatic, dates=dates, events=events, effects=None, spike_risk=None, launches=automatic
+    )
 
 # %% ../../nbs/api/cleaning/stage.ipynb #aaa92f3d
 @dataclass(eq=False)
@@ -123,6 +128,19 @@ def _filled(panel: Panel, cells: Array) -> Panel:
     can_fill = cells & ~np.isnan(expected)
     observed = rest.observed | can_fill
     return replace(panel, sales=with_demand(panel, expected, can_fill) * observed, observed=observed)
+
+
+def _without_launches(panel: Panel) -> tuple[Panel, list[str]]:
+    """The panel without the periods before each launch and in its ramp, and a note if there are any."""
+    left_out = launch_periods(panel)
+    names = panel.names[left_out.any(axis=1)]
+    if not len(names):
+        return panel, []
+    note = (
+        f"Not learned from: the zeros before the first sale, or the slow start, of {count(len(names), 'series')} "
+        f"({quoted(names, 2)}). --no-cleaning keeps them."
+    )
+    return replace(panel, **{name: grid * ~left_out for name, grid in panel.grids().items()}), [note]
 
 
 def _near_holidays(panel: Panel, named: list[dict[str, Array]]) -> Array:
@@ -202,11 +220,12 @@ def prepare(panel: Panel, horizon: int, cleaning: Cleaning) -> Prepared:
     is_empty = _long_empty_shelves(panel) & cleaning["automatic"]
     marked = replace(panel, calendar=calendar, events=events, observed=panel.observed & ~is_empty)
     recorded = uncensored(_without_ignored(marked))
+    on_sale, launch_notes = _without_launches(recorded) if cleaning.get("launches") else (recorded, [])
     only = cleaning["effects"] if cleaning["automatic"] else []
-    adjusted, factor, effects = without_calendar_effects(recorded, horizon, named[1], named[2], only)
+    adjusted, factor, effects = without_calendar_effects(on_sale, horizon, named[1], named[2], only)
 
     prepared = Prepared(adjusted, recorded, factor, factor[:, now:].copy(), nobody, effects)
-    prepared.notes = [*notes, *_effect_notes(recorded, effects)]
+    prepared.notes = [*notes, *launch_notes, *_effect_notes(recorded, effects)]
     if cleaning["automatic"]:
         _fade_endings(prepared)
         _replace_odd_sales(prepared, _near_holidays(recorded, named))

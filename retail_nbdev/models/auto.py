@@ -12,25 +12,41 @@ from typing import NotRequired, TypedDict
 import numpy as np
 import pandas as pd
 
+from ..cleaning.closures import closures
+from ..cleaning.plan_adjustment import PlanAdjustment, adjusted, fit_adjustment
 from ..core.distribution import DECILES, LEVELS
 from ..core.forecast import Dependence, Forecast
-from ..core.forecaster import Forecaster, by_budget
+from ..core.forecaster import Folds, Forecaster, by_budget
 from ..data.calendar import Array
 from ..data.panel import Panel, groupings
 from ..evaluation.backtest import Backtest, can_backtest, default_cutoffs, score_against
 from ..evaluation.calibration import calibrated, fit_calibration
 from ..evaluation.distribution_metrics import pinball, wql
 from ..features.feature_cache import with_cache
-from .base_combination import Combination, CombinationState
-from ..runtime.messages import log
+from .base_combination import Combination, CombinationState, for_each_member
+from .registry import get_model
+from ..runtime.messages import InputError, log
 from ..runtime.parallel import alone
+
+# %% ../../nbs/api/models/auto.ipynb #e65a6e99
+_MOST_STRUCTURAL_SHARE = 0.45
+_HALVING_NOISE = 400  # the series times their squared roughness, at which that share halves
+
+
+def _structural_share(panel: Panel) -> float:
+    """The structural model's prior weight. Roughness is the mean change between periods, over the mean sales."""
+    in_a_row = panel.observed[:, 1:] & panel.observed[:, :-1]
+    changes = (np.abs(np.diff(panel.demand)) * in_a_row).sum(axis=1)
+    sales = (panel.demand[:, 1:] * in_a_row).sum(axis=1)
+    roughness = np.median(changes[sales > 0] / sales[sales > 0]) if sales.any() else 0
+    return _MOST_STRUCTURAL_SHARE / (1 + panel.n_series * float(roughness) ** 2 / _HALVING_NOISE)
 
 # %% ../../nbs/api/models/auto.ipynb #f75f58e9
 _RULES = ("moving_average", "seasonal_naive", "croston", "naive")
-_LEARNERS_SHARE = 0.88  # of two learners together, given many sales
-_SMOOTHING_SHARE = 0.12  # the rest
+_LEARNERS_SHARE = 0.9  # of what the structural model leaves, given many sales
+_SMOOTHING_SHARE = 0.1  # the rest
+_TREES_PART = 0.45  # of the learners' share; any other learner gets the remainder
 _HALF_LEARNED_SALES = 100  # with this many, the learners get half of their share
-_LAST_YEAR_SHARE = 0.055
 
 
 def prior_weights(members: Sequence[str], panel: Panel) -> Array:
@@ -40,14 +56,14 @@ def prior_weights(members: Sequence[str], panel: Panel) -> Array:
     unearned = _LEARNERS_SHARE - learned
 
     shares = dict.fromkeys(_RULES, 0.0)
+    shares["boosted"] = _TREES_PART * learned
     shares["smoothing"] = _SMOOTHING_SHARE + unearned / 2
     shares["moving_average"] = unearned / 2
-    has_last_year = panel.n_periods > panel.calendar.year
-    if has_last_year and panel.calendar.freq != "D":
-        shares["seasonal_naive"] = _LAST_YEAR_SHARE
+    if "structural" in members:
+        structural = _structural_share(panel)
+        shares["structural"] = structural / (1 - structural)  # the others' shares sum to about one
 
-    learner_share = learned / 2  # any other member counts as a learner
-    weights = np.array([shares.get(name, learner_share) for name in members]) + 1e-9
+    weights = np.array([shares.get(name, (1 - _TREES_PART) * learned) for name in members]) + 1e-9
     return weights / weights.sum()
 
 # %% ../../nbs/api/models/auto.ipynb #3e621b13
@@ -74,7 +90,7 @@ _MOST_SCORED_SALES = 10_000  # the loss is taken on an even sample
 _MOST_MOVES = 20  # enough to move every part
 
 
-def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float = 0.5) -> Array:
+def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float = 1) -> Array:
     """A weight for each backtested member; they sum to one. `caution` is the price of distance from the prior."""
     sample = slice(None, None, 1 + len(backtests[0].actual) // _MOST_SCORED_SALES)
     actual = backtests[0].actual[sample, None]
@@ -139,23 +155,26 @@ def weighing_cutoffs(panel: Panel, horizon: int) -> list[int]:
         cutoffs.add(length - year)
     return sorted(cutoffs)
 
-# %% ../../nbs/api/models/auto.ipynb #7a146097
-def _forecast_each(members: list[Forecaster], panel: Panel) -> list[Forecast]:
-    """Each member's forecast, from one view of the panel."""
-    view = with_cache(panel)
-    return [member.predict(view) for member in members]
+# %% ../../nbs/api/models/auto.ipynb #e74a88af
+_MOST_FOLD_CELLS = 100_000
 
 
-def _forecast_folds(model: Combination, panel: Panel, cutoffs: list[int]) -> list[list[Forecast]]:
-    """For each cutoff, the forecast of each of the model's members."""
-    members = [replace(model._member(name), budget="quick") for name in model._member_names]
-    folds: list[list[Forecast]] = []
-    for cutoff in cutoffs:
-        history = with_cache(panel.until(cutoff))
-        if not folds:
-            model._fit_each(members, history)
-        folds.append(_forecast_each(members, history))
-    return folds
+def _folds(panel: Panel, horizon: int, most_cells: float = _MOST_FOLD_CELLS) -> Folds:
+    """The cutoffs, and a random sample of the series that keeps the folds within `most_cells`."""
+    cutoffs = weighing_cutoffs(panel, horizon)
+    n_series = max(int(most_cells / (horizon * len(cutoffs) or 1)), 1)
+    sample = np.random.default_rng(0).permutation(panel.n_series)[:n_series]
+    return Folds(horizon, cutoffs, np.sort(sample))
+
+
+def _backtests(panel: Panel, folds: Folds, by_member: list[list[Forecast]]) -> list[Backtest]:
+    """Each member's forecasts of the folds, beside what was sold."""
+    tested, first = panel.select(folds.series), folds.cutoffs[0]
+    is_shut = np.pad(closures(tested.until(first), panel.n_periods - first), ((0, 0), (first, 0)))
+    if can_backtest(replace(tested, observed=tested.observed & ~is_shut), folds.cutoffs, folds.horizon):
+        tested = replace(tested, observed=tested.observed & ~is_shut)
+    backtest = score_against(tested, folds.cutoffs, by_member[0])
+    return [replace(backtest, forecasts=forecasts) for forecasts in by_member]
 
 # %% ../../nbs/api/models/auto.ipynb #7f069e7e
 class _Weighing(TypedDict):
@@ -171,75 +190,135 @@ class _Weighing(TypedDict):
 class AutoState(_Weighing, CombinationState):
     """The weights, what the backtest showed, and the fitted members in the order of their weights' keys."""
 
+    plan: NotRequired[PlanAdjustment]  # without it, the members see the sales as they are
+
 
 def _by_name(names: list[str], weights: Array) -> dict[str, float]:
     """The weights that are not zero, scaled to sum to one."""
     return {name: float(weight / weights.sum()) for name, weight in zip(names, weights) if weight}
 
-# %% ../../nbs/api/models/auto.ipynb #68f80413
-def _weigh_by_backtest(model: Combination, panel: Panel, cutoffs: list[int], prior: Array) -> _Weighing:
-    """Backtest the members, choose their weights, and measure the errors of their blend."""
-    folds = _forecast_folds(model, panel, cutoffs)
-    first_member = score_against(panel, cutoffs, [fold[0] for fold in folds])
-    by_member = [replace(first_member, forecasts=list(forecasts)) for forecasts in zip(*folds)]
-    weights = choose_weights(by_member, prior)
-    ensemble = replace(first_member, forecasts=[blend(fold, weights.tolist()) for fold in folds])
-    return _Weighing(
+# %% ../../nbs/api/models/auto.ipynb #b7ef7a78
+def _weigh_by_backtest(
+    members: list[Forecaster], panel: Panel, folds: Folds, prior: Array
+) -> tuple[_Weighing, list[Forecast]]:
+    """Backtest the members, choose their weights, and measure the errors of their blend, which is returned too."""
+    by_member = for_each_member(members, lambda member: member._forecast_folds(panel, folds))
+    backtests = _backtests(panel, folds, by_member)
+    weights = choose_weights(backtests, prior)
+    ensemble = replace(backtests[0], forecasts=[blend(fold, weights.tolist()) for fold in zip(*by_member)])
+    weighing = _Weighing(
         calibration=fit_calibration(ensemble),
         dependence=ensemble.dependence(),
-        within=ensemble.within(groupings(panel)),
+        within=ensemble.within({name: group[folds.series] for name, group in groupings(panel).items()}),
         tested_wql=wql(ensemble.actual, ensemble.predicted),
-        weights=_by_name(model._member_names, weights),
+        weights=_by_name([member.name for member in members], weights),
     )
+    return weighing, ensemble.forecasts
+
+# %% ../../nbs/api/models/auto.ipynb #5d0933e4
+_PRETRAINED_PRIOR = np.array([0.75, 0.25])  # the others, and the pretrained member
+_MOST_PRETRAINED_PERIODS = 100_000  # of history that it reads, in all folds together
+_LEAST_PRETRAINED_SERIES = 5
+
+
+def _pretrained_share(member: Forecaster, panel: Panel, folds: Folds, others: list[Forecast]) -> float:
+    """The member's weight beside the others' blended forecasts of the folds."""
+    n_series = max(_MOST_PRETRAINED_PERIODS // sum(folds.cutoffs), _LEAST_PRETRAINED_SERIES)
+    sample = np.sort(np.random.default_rng(0).permutation(len(folds.series))[:n_series])
+    folds = folds._replace(series=folds.series[sample])
+    if not others or not can_backtest(panel.select(folds.series), folds.cutoffs, folds.horizon):
+        return float(_PRETRAINED_PRIOR[1])
+    by_member = [[fold.select(sample) for fold in others], member._forecast_folds(panel, folds)]
+    return float(choose_weights(_backtests(panel, folds, by_member), _PRETRAINED_PRIOR)[1])
 
 # %% ../../nbs/api/models/auto.ipynb #174e69b1
 _MOST_QUICK_SALES = 20_000
 
 
-def _weigh(model: Combination, panel: Panel) -> _Weighing:
+def _weigh(members: list[Forecaster], pretrained: Forecaster | None, panel: Panel, horizon: int) -> _Weighing:
     """The members' weights: from a backtest where one is possible and affordable, or else the prior."""
-    names = model._member_names
-    cutoffs = weighing_cutoffs(panel, model.horizon)
+    names = [member.name for member in members]
+    folds = _folds(panel, horizon)
     prior = prior_weights(names, panel).round(2)
-    too_slow = model.budget == "quick" and panel.observed.sum() > _MOST_QUICK_SALES
-    if too_slow or not can_backtest(panel, cutoffs, model.horizon):
-        return _Weighing(weights=_by_name(names, prior))
-    log.info(f"  Comparing {', '.join(names)}")
-    return _weigh_by_backtest(model, panel, cutoffs, prior)
+    too_slow = members[0].budget == "quick" and panel.observed.sum() > _MOST_QUICK_SALES
+    weighing = _Weighing(weights=_by_name(names, prior))
+    blended: list[Forecast] = []
+    if not too_slow and can_backtest(panel.select(folds.series), folds.cutoffs, horizon):
+        log.info(f"  Comparing {', '.join(names)}")
+        weighing, blended = _weigh_by_backtest(members, panel, folds, prior)
+    if pretrained:
+        share = _pretrained_share(pretrained, panel, folds, blended)
+        weights = np.array([*weighing["weights"].values()]) * (1 - share)
+        weighing["weights"] = _by_name([*weighing["weights"], pretrained.name], np.append(weights, share))
+    return weighing
 
-# %% ../../nbs/api/models/auto.ipynb #c4083ff2
+# %% ../../nbs/api/models/auto.ipynb #85d81ef4
 _LEARNERS_BY_BUDGET = (["boosted"], ["boosted", "mixer"], ["boosted", "mixer", "seq2seq", "transformer"])
+_LEAST_STRUCTURAL_SHARE = 0.15
 
 
+def _members(model: "Auto", panel: Panel) -> tuple[list[Forecaster], Forecaster | None]:
+    """The members that are worth trying on the panel, and the pretrained one if it was asked for."""
+    names = list(dict.fromkeys(model._member_names))
+    if not model.members and _structural_share(panel) < _LEAST_STRUCTURAL_SHARE:
+        names.remove("structural")
+    members = [model._member(name) for name in names]
+    if not model.pretrained:
+        return members, None
+    if "chronos" in names:
+        raise InputError('pretrained adds the member "chronos" itself. Take it out of members.')
+    settings = model._member("chronos").settings | {"pretrained": model.pretrained}
+    # Its fit only finds the weights, so wrong ones stop the run before any long work.
+    return members, get_model("chronos", **settings).fit(panel, model.horizon)
+
+# %% ../../nbs/api/models/auto.ipynb #a56e98d4
 @dataclass(kw_only=True, eq=False)
 class Auto(Combination[AutoState]):
     """An average of several models, weighted and calibrated by a backtest on the same sales.
 
-    `members` names the models to average. By default the budget chooses them.
+    `members` names the models to average. By default the budget chooses them. `pretrained` adds Chronos, with the
+    weights of that name on the Hugging Face hub or in that folder.
     """
 
     name = "auto"
     learns_from_a_sample = True
     members: Sequence[str] | None = None
+    pretrained: str | None = None
 
     @property
     def _member_names(self) -> list[str]:
         learners = by_budget(self.budget, *_LEARNERS_BY_BUDGET)
-        return list(self.members or [*learners, "smoothing", "moving_average", "seasonal_naive"])
+        return list(
+            self.members or [*learners, "structural", "smoothing", "moving_average", "seasonal_naive"]
+        )
+
+    @property
+    def modules(self) -> list[str]:
+        """The modules whose code decides what a fit gives: its own, and its members'."""
+        return super().modules + (self._member("chronos").modules if self.pretrained else [])
 
     def _fit(self, panel: Panel) -> AutoState:
         with alone():
-            weighing = _weigh(self, panel)
+            plan = fit_adjustment(with_cache(panel))
+            seen, _ = adjusted(panel, plan, self.horizon)
+            members, pretrained = _members(self, seen)
+            weighing = _weigh(members, pretrained, seen, self.horizon)
             shares = [f"{name} ({weight:.0%})" for name, weight in weighing["weights"].items()]
             log.info(f"  Fitting {', '.join(shares)}")
-            fitted = self._fit_members(with_cache(panel), weighing["weights"])
-        return {**weighing, **fitted}
+            chosen = [
+                member for member in [*members, pretrained] if member and member.name in weighing["weights"]
+            ]
+            unfitted = [member for member in chosen if not member.state]
+            for_each_member(unfitted, lambda member: member.fit(seen, self.horizon))
+        return {**weighing, "plan": plan, "members": [member.to_tree() for member in chosen]}
 
     def _predict(self, panel: Panel) -> Forecast:
-        forecast = blend(_forecast_each(self._fitted_members(), panel), list(self.weights))
+        seen, factor = adjusted(panel, self.state.get("plan"), self.horizon)
+        forecasts = for_each_member(self._fitted_members(), lambda member: member.predict(seen))
+        forecast = blend(forecasts, list(self.weights))
         if "calibration" in self.state:
-            return calibrated(forecast, self.state["calibration"])
-        return forecast
+            forecast = calibrated(forecast, self.state["calibration"])
+        return replace(forecast, knots=forecast.knots * factor[..., None], mean=forecast.mean * factor)
 
     @property
     def weights(self) -> pd.Series:

@@ -12,7 +12,7 @@ from typing import Any, TypedDict, TypeVar, cast
 import numpy as np
 
 from ..core.forecast import Dependence, Forecast, fit_dependence, forecast_for
-from ..core.forecaster import Forecaster
+from ..core.forecaster import Folds, Forecaster
 from ..core.residual_quantiles import fit_shapes, spread_knots
 from ..data.calendar import Array
 from ..data.covariate import last_position
@@ -125,6 +125,25 @@ def replay_rule(rule: Rule, panel: Panel, horizon: int) -> RuleState:
     dependence = fit_dependence(errors.swapaxes(0, 1), width.swapaxes(0, 1))
     return RuleState(growth=growth, spread=fit_shapes(actual, point, width), dependence=dependence)
 
+# %% ../../nbs/api/models/base_point_forecast.ipynb #8d9592db
+def _forecasts(
+    own_rule: Rule, state: RuleState, panel: Panel, horizon: int, origins: list[int], name: str
+) -> list[Forecast]:
+    """The forecast by the rule of that name from each origin."""
+    rule = _with_fallback(own_rule, panel)
+    widths = _widths(rule, panel)
+    steps = np.arange(horizon)
+    forecasts = []
+    for cutoff in origins:
+        origin = np.array([cutoff])
+        point = np.nan_to_num(rule(origin, steps))
+        knots = spread_knots(state["spread"], point, widths[:, origin] * state["growth"])
+        fell_back = np.isnan(own_rule(origin, steps).sum(axis=1))
+        flags = {f"too little history for {name}: recent mean used": fell_back}
+        history = panel if cutoff == panel.n_periods else panel.until(cutoff)
+        forecasts.append(forecast_for(history, knots, point, flags))
+    return forecasts
+
 # %% ../../nbs/api/models/base_point_forecast.ipynb #0939e944
 _State = TypeVar("_State", bound=RuleState)
 
@@ -149,13 +168,9 @@ class RuleForecaster(Forecaster[_State]):
         return cast(_State, {**self.state, **replayed})
 
     def _predict(self, panel: Panel) -> Forecast:
-        origin = np.array([panel.n_periods])
-        steps = np.arange(self.horizon)
-        own_rule = self._rule(panel)
-        rule = _with_fallback(own_rule, panel)
-        point = np.nan_to_num(rule(origin, steps))
-        width = _widths(rule, panel)[:, origin] * self.state["growth"]
-        knots = spread_knots(self.state["spread"], point, width)
-        fell_back = np.isnan(own_rule(origin, steps).sum(axis=1))
-        flags = {f"too little history for {self.name}: recent mean used": fell_back}
-        return forecast_for(panel, knots, point, flags)
+        return _forecasts(self._rule(panel), self.state, panel, self.horizon, [panel.n_periods], self.name)[0]
+
+    def _forecast_folds(self, panel: Panel, folds: Folds) -> list[Forecast]:
+        self.fit(panel, folds.horizon)  # a rule forecasts from any origin, and the fit only shapes its ranges
+        forecasts = _forecasts(self._rule(panel), self.state, panel, folds.horizon, folds.cutoffs, self.name)
+        return [forecast.select(folds.series) for forecast in forecasts]

@@ -6,14 +6,15 @@ __all__ = ['Examples', 'make_examples', 'TabularState', 'RowForecaster']
 # %% ../../nbs/api/models/base_tabular.ipynb #42b125f2
 from abc import abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
 from ..core.distribution import LEVELS
 from ..core.forecast import Dependence, Forecast, forecast_for
-from ..core.forecaster import Forecaster, by_budget
+from ..core.forecaster import Folds, Forecaster, by_budget
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.column_selection import Inputs
@@ -38,14 +39,26 @@ class Examples(NamedTuple):
         is_new_target = np.diff(self.rows.target, prepend=-1) != 0
         return int(is_new_target.sum())
 
+    def select(self, chosen: Array) -> "Examples":
+        """Only the examples at those positions."""
+        matrix, names, scale = self.features
+        return Examples(
+            self.rows.select(chosen), Features(matrix[chosen], names, scale[chosen]), self.ratio[chosen]
+        )
+
 # %% ../../nbs/api/models/base_tabular.ipynb #74f7f811
 _MOST_ROWS_PER_SALE = 12
 _MOST_RATIO = 100  # so that one sale after a long run of zeros does not rule the loss
 
 
+def _cached_anchors(panel: Panel, horizon: int) -> Anchors:
+    """The reference forecasts, set up once for a panel with a cache."""
+    return cached(lambda: Anchors(panel, horizon), panel, "anchors", horizon)
+
+
 def make_examples(panel: Panel, horizon: int, inputs: Inputs, most: int, seed: int) -> Examples:
     """Up to about `most` examples from the history of `panel`. Rows with a scale of zero are left out."""
-    anchors = Anchors(panel, horizon)
+    anchors = _cached_anchors(panel, horizon)
     n_rows = min(most, _MOST_ROWS_PER_SALE * int(panel.observed.sum()))
     rows = sample_rows(panel, horizon, n_rows, np.random.default_rng(seed), anchors.first_target)
     features = make_features(anchors, rows, inputs)
@@ -78,7 +91,7 @@ class TabularState(Inputs):
     unseen: Array  # for each feature, whether the fit hardly saw it
     dependence: Dependence  # how errors go together
 
-# %% ../../nbs/api/models/base_tabular.ipynb #9cf88e1b
+# %% ../../nbs/api/models/base_tabular.ipynb #9a44fb81
 def _cached_examples(panel: Panel, horizon: int, inputs: Inputs, most: int, seed: int) -> Examples:
     """The examples, made once for a panel with a cache."""
     settings = (horizon, inputs, most, seed)
@@ -109,11 +122,44 @@ def _cached_future_features(panel: Panel, horizon: int, state: TabularState) -> 
         make, panel, "future features", horizon, inputs, state["features"], state["unseen"].tolist()
     )
 
-# %% ../../nbs/api/models/base_tabular.ipynb #16e381b2
+# %% ../../nbs/api/models/base_tabular.ipynb #fd9106fa
+def _cached_fold_features(panel: Panel, folds: Folds, names: list[str]) -> Features:
+    """The features for every cutoff, series and step of the folds, in that order."""
+
+    def make() -> Features:
+        origin, series, step = np.meshgrid(folds.cutoffs, folds.series, range(folds.horizon), indexing="ij")
+        rows = Rows(series.ravel(), origin.ravel(), step.ravel())
+        return make_features(_cached_anchors(panel, folds.horizon), rows, cached_inputs(panel), names)
+
+    return cached(make, panel, "fold features", folds.horizon, folds.cutoffs, folds.series.tolist(), names)
+
+
+def _examples_before(examples: Examples, cutoff: int, most: int) -> Examples:
+    """An even sample of up to `most` examples whose targets lie before the cutoff."""
+    early = np.flatnonzero(examples.rows.target < cutoff)
+    return examples.select(early[:: 1 + len(early) // most])
+
+
+def _without_unseen(features: Features, learned_from: Examples) -> Features:
+    """The features, with those hidden that the examples hardly had."""
+    is_unseen = _unseen_features(learned_from.features.matrix)
+    return features._replace(matrix=np.where(is_unseen, np.float32(np.nan), features.matrix))
+
+
+def _by_fold(knots: Array, mean: Array, panel: Panel, folds: Folds) -> list[Forecast]:
+    """The forecast of each fold, from the knots and the means of the rows of all."""
+    shape = (len(folds.cutoffs), len(folds.series), folds.horizon)
+    tested = panel.select(folds.series)
+    by_fold = zip(folds.cutoffs, knots.reshape(*shape, -1), mean.reshape(shape))
+    return [forecast_for(tested.until(cutoff), knots, mean) for cutoff, knots, mean in by_fold]
+
+# %% ../../nbs/api/models/base_tabular.ipynb #3a040549
 _ROWS_BY_BUDGET = (40_000, 250_000, 2_000_000)  # quick, standard, paper
+_ROWS_PER_ROOT_SALE = 280  # so a panel of 200,000 sales gets half of the standard rows
+_LEAST_EARLY_SHARE = 0.15  # with fewer of the examples before the first cutoff, the folds need their own
 _State = TypeVar("_State", bound=TabularState)
 
-# %% ../../nbs/api/models/base_tabular.ipynb #5c4553e2
+# %% ../../nbs/api/models/base_tabular.ipynb #227301ee
 @dataclass(kw_only=True, eq=False)
 class RowForecaster(Forecaster[_State]):
     """A model over all series that learns from examples. `rows` overrides how many the budget allows."""
@@ -129,19 +175,41 @@ class RowForecaster(Forecaster[_State]):
     def _describe(self, features: Features) -> tuple[Array, Array]:
         """Each row's knots and mean, in units of sales."""
 
-    def _fit(self, panel: Panel) -> _State:
+    def _learn_on(self, examples: Examples, earlier: _State) -> Mapping[str, Any]:
+        """The same as `_learn`, for a model that can start from its `earlier` fit on some of the examples."""
+        return self._learn(examples)
+
+    def _examples(self, panel: Panel, horizon: int) -> Examples:
         most = by_budget(self.budget, *_ROWS_BY_BUDGET)
         if self.rows is not None:
             most = whole_number(self.rows, "rows")
+        elif self.budget == "standard":
+            most = min(most, int(_ROWS_PER_ROOT_SALE * panel.observed.sum() ** 0.5))
+        return _cached_examples(panel, horizon, cached_inputs(panel), most, self.seed)
+
+    def _fit(self, panel: Panel, earlier: _State | None = None) -> _State:
         view = with_cache(panel)  # the examples and the dependence need the same smoother
         inputs = cached_inputs(view)
-        examples = _cached_examples(view, self.horizon, inputs, most, self.seed)
+        examples = self._examples(view, self.horizon)
         common = {
             "features": examples.features.names,
             "unseen": _unseen_features(examples.features.matrix),
             "dependence": _cached_dependence(view, self.horizon, inputs),
         }
-        return cast(_State, {**inputs, **self._learn(examples), **common})
+        learned = self._learn(examples) if earlier is None else self._learn_on(examples, earlier)
+        return cast(_State, {**inputs, **learned, **common})
+
+    def _forecast_folds(self, panel: Panel, folds: Folds) -> list[Forecast]:
+        examples = self._examples(panel, folds.horizon)
+        if (examples.rows.target < folds.cutoffs[0]).sum() <= _LEAST_EARLY_SHARE * len(examples.ratio):
+            return super()._forecast_folds(panel, folds)
+        early = _examples_before(examples, folds.cutoffs[0], most=_ROWS_BY_BUDGET[0])
+        trial = replace(self, budget="quick")
+        trial.state = cast(_State, trial._learn(early))
+        features = _cached_fold_features(panel, folds, early.features.names)
+        forecasts = _by_fold(*trial._describe(_without_unseen(features, early)), panel, folds)
+        self._fit_with(panel, folds.horizon, partial(RowForecaster._fit, self, earlier=trial.state))
+        return forecasts
 
     def _predict(self, panel: Panel) -> Forecast:
         features = _cached_future_features(panel, self.horizon, self.state)

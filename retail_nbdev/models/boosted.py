@@ -93,8 +93,8 @@ def _held_out(rows: Rows) -> Array:
     return run % _HELD_OUT_EVERY == _HELD_OUT_EVERY - 1
 
 # %% ../../nbs/api/models/boosted.ipynb #ea1a34ff
-_ROUNDS_BY_BUDGET = (80, 250, 2000)
-_LEARNING_RATE_BY_BUDGET = (0.15, 0.08, 0.03)
+_ROUNDS_BY_BUDGET = (80, 170, 2000)
+_LEARNING_RATE_BY_BUDGET = (0.15, 0.1, 0.03)
 _ROWS_PER_LEAF = 2000  # more rows can bear larger trees
 _LEAVES_LIMITS = (7, 63)
 _ROUGHNESS_FLOOR = 0.02  # so that a very smooth series does not get all the weight

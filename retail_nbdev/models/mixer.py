@@ -202,14 +202,23 @@ def _training_batch(examples: Examples, device: torch.device) -> tuple[Batch, Ar
     weight = (batch.scale / batch.scale.mean()).sqrt()
     return batch._replace(target=target, weight=weight), scalers
 
-# %% ../../nbs/api/models/mixer.ipynb #075f89ae
-_STEPS_BY_BUDGET = (300, 2000, 10_000)
-_STEPS_PER_ROOT_SALE = 8
+# %% ../../nbs/api/models/mixer.ipynb #a31bc830
+_STEPS_BY_BUDGET = (250, 1500, 10_000)
+_STEPS_PER_ROOT_SALE = 5  # on a small panel
+_STEPS_PER_FOURTH_ROOT = 45  # on a larger one
 _LEAST_SALES = 30  # with fewer, the network stays the mean of the candidates
 _BATCH_SIZE = 512
-_LEARNING_RATE = 2.5e-3
+_LEARNING_RATE = 4e-3
 _WARM_UP_PARTS = 20  # the rate rises over the first of this many parts of the training
 _WEIGHT_DECAY = 0.1
+
+
+def _steps(n_sales: int, budget: str) -> int:
+    """How long to train on so many different sales."""
+    steps = min(by_budget(budget, *_STEPS_BY_BUDGET), _STEPS_PER_ROOT_SALE * n_sales**0.5)
+    if budget != "paper":
+        steps = min(steps, _STEPS_PER_FOURTH_ROOT * n_sales**0.25)
+    return int(steps)
 
 
 def _train(network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, seed: int) -> None:
@@ -220,7 +229,7 @@ def _train(network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, se
         for chosen in torch.randint(n_rows, (n_batches, _BATCH_SIZE), device=all_rows.target.device):
             yield Batch._make(tensor.index_select(0, chosen) for tensor in all_rows)
 
-    steps = min(by_budget(budget, *_STEPS_BY_BUDGET), int(_STEPS_PER_ROOT_SALE * n_sales**0.5))
+    steps = _steps(n_sales, budget)
     schedule = Schedule(
         steps, rate=_LEARNING_RATE, warm_up=steps // _WARM_UP_PARTS, weight_decay=_WEIGHT_DECAY, checks=1
     )
@@ -270,12 +279,22 @@ class Mixer(RowForecaster[MixerState]):
             return MixerNetwork(*sizes).to(find_device(self.device))
 
     def _learn(self, examples: Examples) -> _Learned:
+        return self._learn_from(examples, start={})
+
+    def _learn_on(self, examples: Examples, earlier: MixerState) -> _Learned:
+        return self._learn_from(examples, start=earlier["weights"])
+
+    def _learn_from(self, examples: Examples, start: dict[str, Array]) -> _Learned:
         all_rows, scalers = _training_batch(examples, find_device(self.device))
         n_numbers = all_rows.ahead.shape[1]
         n_candidates = all_rows.anchors.shape[1]
         n_codes = [int(codes.max()) + 1 if len(codes) else 1 for codes in all_rows.codes.T]
         sizes = [n_numbers, n_candidates, n_codes, _HIDDEN_WIDTH]
         network = self._network(sizes)
+        # An embedding starts afresh if the earlier fit had not yet seen all its labels.
+        shapes = {name: tensor.shape for name, tensor in network.state_dict().items()}
+        fitting = {name: array for name, array in start.items() if array.shape == shapes[name]}
+        network.load_state_dict(to_tensors(fitting), strict=False)
         if examples.sales >= _LEAST_SALES:
             _train(network, all_rows, n_sales=examples.sales, budget=self.budget, seed=self.seed)
         return _Learned(scalers=scalers, sizes=sizes, weights=to_arrays(network.state_dict()))

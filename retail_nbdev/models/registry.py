@@ -22,6 +22,7 @@ MODELS = {
     "boosted": "boosted.Boosted",
     "mixer": "mixer.Mixer",
     "smoothing": "smoothing.Smoothing",
+    "structural": "structural.Structural",
     "arima": "arima.Arima",
     "sarima": "sarima.Sarima",
     "sarimax": "sarima.Sarimax",
@@ -32,6 +33,7 @@ MODELS = {
     "transformer": "transformer.Transformer",
     "gensale": "gensale.GenSale",
     "barnn": "barnn.Barnn",
+    "chronos": "chronos.Chronos",
     "two_tier": "two_tier.TwoTier",
 }
 # The simple rules that other models are measured against. As yardsticks they get no cleaning.

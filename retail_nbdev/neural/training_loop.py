@@ -8,12 +8,15 @@ import math
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, TypedDict
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.optim.adam import adam
+from torch.optim.adamw import adamw
 
 from ..data.calendar import Array
 from .devices import has_fast_bfloat16, seeded
@@ -68,6 +71,41 @@ class _Record(TypedDict):
     best: dict[str, Array]  # the weights that validated best; empty until some have
     stale: int  # checks since those
 
+# %% ../../nbs/api/neural/training_loop.ipynb #dbda6f27
+_MOMENTS = ("exp_avg", "exp_avg_sq", "step")  # as PyTorch names them
+
+
+class _Adam:
+    """Adam or AdamW, over the parameters that require a gradient."""
+
+    def __init__(self, network: nn.Module, schedule: Schedule) -> None:
+        self.parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
+        self.device = self.parameters[0].device
+        self.update = partial(
+            adamw if schedule.decoupled else adam,
+            weight_decay=schedule.weight_decay,
+            fused=self.device.type in ("cpu", "cuda"),
+            beta1=0.9,
+            beta2=0.999,
+            eps=1e-8,
+            amsgrad=False,
+            maximize=False,
+        )
+        self.moments: dict[int, dict[str, Tensor]] = {}  # by the parameter's number, from its first gradient
+
+    def step(self, rate: float) -> None:
+        """Move the parameters that have a gradient, and clear it."""
+        gradients = {n: p.grad for n, p in enumerate(self.parameters) if p.grad is not None}
+        for number in gradients.keys() - self.moments.keys():
+            zeros = torch.zeros_like(self.parameters[number])
+            self.moments[number] = dict(zip(_MOMENTS, (zeros, zeros.clone(), zeros.new_zeros(()))))
+        moved = [self.parameters[number] for number in gradients]
+        means, squares, steps = ([self.moments[number][name] for number in gradients] for name in _MOMENTS)
+        with torch.no_grad():
+            self.update(moved, list(gradients.values()), means, squares, [], steps, lr=rate)
+        for parameter in moved:
+            parameter.grad = None
+
 # %% ../../nbs/api/neural/training_loop.ipynb #f32eee35
 def to_arrays(tensors: dict[str, Tensor]) -> dict[str, Array]:
     """Copies of the tensors as arrays, which can be saved."""
@@ -79,56 +117,40 @@ def to_tensors(arrays: dict[str, Array]) -> dict[str, Tensor]:
     return {name: torch.tensor(array) for name, array in arrays.items()}
 
 
-def _save(path: Path, network: nn.Module, optimiser: torch.optim.Optimizer, record: _Record) -> None:
+def _save(path: Path, network: nn.Module, optimiser: _Adam, record: _Record) -> None:
     """Write a checkpoint."""
-    by_parameter = optimiser.state_dict()["state"]
-    moments = {str(number): to_arrays(state) for number, state in by_parameter.items()}
+    moments = {str(number): to_arrays(state) for number, state in optimiser.moments.items()}
     write_tree(path, {"weights": to_arrays(network.state_dict()), "moments": moments, "record": record})
 
 
-def _resume(path: Path, network: nn.Module, optimiser: torch.optim.Optimizer) -> _Record:
+def _resume(path: Path, network: nn.Module, optimiser: _Adam) -> _Record:
     """Load a checkpoint into the network and the optimiser, and return its record."""
     saved = read_tree(path)
     network.load_state_dict(to_tensors(saved["weights"]))
-    moments = {int(number): to_tensors(state) for number, state in saved["moments"].items()}
-    optimiser.load_state_dict(optimiser.state_dict() | {"state": moments})
+    for number, state in saved["moments"].items():
+        moments = {name: tensor.to(optimiser.device) for name, tensor in to_tensors(state).items()}
+        optimiser.moments[int(number)] = moments
     return saved["record"]
-
-# %% ../../nbs/api/neural/training_loop.ipynb #9cd43293
-def _optimiser(network: nn.Module, schedule: Schedule) -> torch.optim.Optimizer:
-    """Adam or AdamW, over the parameters that require a gradient."""
-    parameters = [parameter for parameter in network.parameters() if parameter.requires_grad]
-    adam = torch.optim.AdamW if schedule.decoupled else torch.optim.Adam
-    can_fuse = parameters[0].device.type != "mps"
-    return adam(parameters, weight_decay=schedule.weight_decay, fused=can_fuse)
-
-
-def _device(optimiser: torch.optim.Optimizer) -> torch.device:
-    """Where its parameters are."""
-    return optimiser.param_groups[0]["params"][0].device
 
 # %% ../../nbs/api/neural/training_loop.ipynb #93767828
 def _run_stretch(
     steps: range,
     draw: Callable[[int], Iterable[Any]],
     loss: Callable[[Any], Tensor],
-    optimiser: torch.optim.Optimizer,
+    optimiser: _Adam,
     schedule: Schedule,
 ) -> tuple[float, float]:
     """Train for those steps; return the mean loss and the seconds spent computing."""
-    group = optimiser.param_groups[0]
-    low_precision = schedule.mixed_precision and has_fast_bfloat16(_device(optimiser))
+    low_precision = schedule.mixed_precision and has_fast_bfloat16(optimiser.device)
     losses = []
     seconds = 0.0
     for step, batch in zip(steps, draw(len(steps))):
-        group["lr"] = schedule.rate_at(step)
         start = time.perf_counter()
         with torch.autocast("cpu", torch.bfloat16, enabled=low_precision):
             batch_loss = loss(batch)
-        optimiser.zero_grad()
         batch_loss.backward()
-        nn.utils.clip_grad_norm_(group["params"], schedule.clip)
-        optimiser.step()
+        nn.utils.clip_grad_norm_(optimiser.parameters, schedule.clip)
+        optimiser.step(schedule.rate_at(step))
         seconds += time.perf_counter() - start
         losses.append(batch_loss.detach())
     mean_loss = torch.stack(losses).mean().item()
@@ -175,7 +197,8 @@ def train(
 
     `draw(n)` gives n batches, and `validate()` a score to minimise. Training resumes from `checkpoint` if it exists.
     """
-    optimiser = _optimiser(network, schedule)
+    optimiser = _Adam(network, schedule)
+    network.zero_grad()
     record = _Record(curve=[], best={}, stale=0)
     if checkpoint and checkpoint.exists():
         record = _resume(checkpoint, network, optimiser)
@@ -184,7 +207,7 @@ def train(
         if record["stale"] == schedule.patience:
             break
         start = time.perf_counter()
-        with seeded(seed * _SEED_STRIDE + steps.start, _device(optimiser)):
+        with seeded(seed * _SEED_STRIDE + steps.start, optimiser.device):
             network.train()
             mean_loss, training_seconds = _run_stretch(steps, draw, loss, optimiser, schedule)
             score, validation_seconds = _validation_score(network, validate)

@@ -102,7 +102,7 @@ def overlap(first: Callable[[], None], second: Callable[[], None]) -> None:
             step()
 
     context = copy_context()  # a new thread would not see this one's context variables
-    with ThreadPool(1) as pool:
+    with libraries.limit(limits=cores // 2, user_api="blas"), ThreadPool(1) as pool:
         pending = pool.apply_async(context.run, (on_half_the_cores, first))
         on_half_the_cores(second)
         pending.get()
