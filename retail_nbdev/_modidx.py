@@ -2311,6 +2311,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                           'retail_nbdev/neural/devices.py'),
                                              'retail_nbdev.neural.devices.has_fast_bfloat16': ( 'api/neural/devices.html#has_fast_bfloat16',
                                                                                                 'retail_nbdev/neural/devices.py'),
+                                             'retail_nbdev.neural.devices.one_thread': ( 'api/neural/devices.html#one_thread',
+                                                                                         'retail_nbdev/neural/devices.py'),
                                              'retail_nbdev.neural.devices.seeded': ( 'api/neural/devices.html#seeded',
                                                                                      'retail_nbdev/neural/devices.py')},
             'retail_nbdev.neural.gensale_vae': { 'retail_nbdev.neural.gensale_vae.LastStepVAE': ( 'api/neural/gensale_vae.html#laststepvae',

@@ -34,7 +34,10 @@ def covariance(components: Mapping[str, Array], variances: Variances) -> Array:
     by_distance += _CONSTANT * total
     by_distance[0] += _JITTER * total
     design = np.hstack(regressors)
-    return toeplitz(by_distance) + design @ design.T
+    matrix = toeplitz(by_distance)
+    if design.size:
+        matrix += design @ design.T
+    return matrix
 
 # %% ../../nbs/api/features/gaussian_process.ipynb #04f9968a
 class Histories(NamedTuple):
@@ -117,7 +120,7 @@ def _inner_products(components: Mapping[str, Array], matrix: Array) -> Array:
         if component.ndim == 1:
             products.append(component[:n_periods] @ by_distance)
         else:
-            products.append((component * (matrix @ component)).sum())
+            products.append((component * (matrix @ component.astype(matrix.dtype))).sum())
     return np.array(products)
 
 # %% ../../nbs/api/features/gaussian_process.ipynb #bc9d92de
@@ -130,16 +133,19 @@ def fit_variances(
 ) -> Variances:
     """The variances, summing to one, under which the histories are most likely. The components span the histories."""
     exists = histories.exists
-    centred = (histories.values - histories.mean) * exists
+    centred = ((histories.values - histories.mean) * exists).astype(np.float32)
     first = np.array([start[name] for name in components])
     variances = first / first.sum()
     for _ in range(rounds if centred.any() else 0):
         matrix = covariance(components, dict(zip(components, variances)))
         whitener, _ = dtrtri(cholesky(matrix, lower=True, check_finite=False), lower=True)
+        whitener = whitener.astype(np.float32)  # twice as fast, and exact enough for a step
         innovations = centred @ whitener.T * exists
-        alphas = (innovations / np.sqrt(_scales(innovations**2, histories))[:, None]) @ whitener
+        alphas = (
+            innovations / np.sqrt(_scales(innovations**2, histories), dtype=np.float32)[:, None]
+        ) @ whitener
         by_age = (
-            np.sqrt(exists.sum(axis=0))[:, None] * whitener
+            np.sqrt(exists.sum(axis=0), dtype=np.float32)[:, None] * whitener
         )  # a row counts once for each series that has it
 
         shown = variances * _inner_products(components, alphas.T @ alphas)

@@ -7,6 +7,7 @@ __all__ = ['for_each_member', 'CombinationState', 'Combination']
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import TypedDict, TypeVar
 
 from ..core.forecaster import Forecaster, State
@@ -22,15 +23,16 @@ def for_each_member(members: Sequence[Forecaster], work: Callable[[Forecaster], 
     """What `work` gives for each member."""
     results: dict[Forecaster, _Result] = {}
 
-    def do(some: Sequence[Forecaster]) -> None:
+    def do(some: Iterable[Forecaster]) -> None:
         for member in some:
             results[member] = work(member)
 
     trees = [member for member in members if member.name == "boosted"]
-    others = [member for member in members if member.name != "boosted"]
-    has_mixer = any(member.name == "mixer" for member in others)
-    if trees and has_mixer:
-        overlap(lambda: do(trees), lambda: do(others))
+    structural = [member for member in members if member.name == "structural"]
+    others = [member for member in members if member not in trees + structural]
+    if trees and any(member.name == "mixer" for member in others):
+        waiting = iter(structural)  # both threads draw from it
+        overlap(lambda: do(chain(trees, waiting)), lambda: do(chain(others, waiting)))
     else:
         do(members)
     return [results[member] for member in members]

@@ -137,7 +137,8 @@ def _cached_fold_features(panel: Panel, folds: Folds, names: list[str]) -> Featu
 def _examples_before(examples: Examples, cutoff: int, most: int) -> Examples:
     """An even sample of up to `most` examples whose targets lie before the cutoff."""
     early = np.flatnonzero(examples.rows.target < cutoff)
-    return examples.select(early[:: 1 + len(early) // most])
+    evenly_spaced = np.linspace(0, len(early) - 1, min(len(early), most)).astype(int)
+    return examples.select(early[evenly_spaced])
 
 
 def _without_unseen(features: Features, learned_from: Examples) -> Features:
@@ -156,6 +157,8 @@ def _by_fold(knots: Array, mean: Array, panel: Panel, folds: Folds) -> list[Fore
 # %% ../../nbs/api/models/base_tabular.ipynb #3a040549
 _ROWS_BY_BUDGET = (40_000, 250_000, 2_000_000)  # quick, standard, paper
 _ROWS_PER_ROOT_SALE = 280  # so a panel of 200,000 sales gets half of the standard rows
+_ROWS_PER_TRIAL_ROW = 4  # the folds' fit takes one example in this many
+_LEAST_TRIAL_ROWS = 15_000
 _LEAST_EARLY_SHARE = 0.15  # with fewer of the examples before the first cutoff, the folds need their own
 _State = TypeVar("_State", bound=TabularState)
 
@@ -203,7 +206,8 @@ class RowForecaster(Forecaster[_State]):
         examples = self._examples(panel, folds.horizon)
         if (examples.rows.target < folds.cutoffs[0]).sum() <= _LEAST_EARLY_SHARE * len(examples.ratio):
             return super()._forecast_folds(panel, folds)
-        early = _examples_before(examples, folds.cutoffs[0], most=_ROWS_BY_BUDGET[0])
+        most = int(np.clip(len(examples.ratio) // _ROWS_PER_TRIAL_ROW, _LEAST_TRIAL_ROWS, _ROWS_BY_BUDGET[0]))
+        early = _examples_before(examples, folds.cutoffs[0], most=most)
         trial = replace(self, budget="quick")
         trial.state = cast(_State, trial._learn(early))
         features = _cached_fold_features(panel, folds, early.features.names)

@@ -17,7 +17,7 @@ from ..data.calendar import Array
 from ..features.feature_matrix import Features
 from .base_tabular import Examples, RowForecaster, TabularState
 from ..neural.batches import Batch, weighted_mean
-from ..neural.devices import find_device, seeded
+from ..neural.devices import find_device, one_thread, seeded
 from ..neural.heads import QuantileHead
 from ..neural.training_loop import Schedule, to_arrays, to_tensors, train
 
@@ -207,7 +207,8 @@ _STEPS_BY_BUDGET = (250, 1500, 10_000)
 _STEPS_PER_ROOT_SALE = 5  # on a small panel
 _STEPS_PER_FOURTH_ROOT = 45  # on a larger one
 _LEAST_SALES = 30  # with fewer, the network stays the mean of the candidates
-_BATCH_SIZE = 512
+_BATCH_SIZE_LIMITS = (256, 512)
+_SALES_PER_BATCH_ROW = 600  # a larger panel has more to learn, and gets larger batches
 _LEARNING_RATE = 4e-3
 _WARM_UP_PARTS = 20  # the rate rises over the first of this many parts of the training
 _WEIGHT_DECAY = 0.1
@@ -223,10 +224,11 @@ def _steps(n_sales: int, budget: str) -> int:
 
 def _train(network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, seed: int) -> None:
     """Train the network on batches drawn evenly from all rows."""
+    batch_size = int(np.clip(n_sales // _SALES_PER_BATCH_ROW, *_BATCH_SIZE_LIMITS))
 
     def draw(n_batches: int) -> Iterator[Batch]:
         n_rows = len(all_rows.target)
-        for chosen in torch.randint(n_rows, (n_batches, _BATCH_SIZE), device=all_rows.target.device):
+        for chosen in torch.randint(n_rows, (n_batches, batch_size), device=all_rows.target.device):
             yield Batch._make(tensor.index_select(0, chosen) for tensor in all_rows)
 
     steps = _steps(n_sales, budget)
@@ -284,6 +286,7 @@ class Mixer(RowForecaster[MixerState]):
     def _learn_on(self, examples: Examples, earlier: MixerState) -> _Learned:
         return self._learn_from(examples, start=earlier["weights"])
 
+    @one_thread()
     def _learn_from(self, examples: Examples, start: dict[str, Array]) -> _Learned:
         all_rows, scalers = _training_batch(examples, find_device(self.device))
         n_numbers = all_rows.ahead.shape[1]
@@ -299,6 +302,7 @@ class Mixer(RowForecaster[MixerState]):
             _train(network, all_rows, n_sales=examples.sales, budget=self.budget, seed=self.seed)
         return _Learned(scalers=scalers, sizes=sizes, weights=to_arrays(network.state_dict()))
 
+    @one_thread()
     def _describe(self, features: Features) -> tuple[Array, Array]:
         network = self._network(self.state["sizes"])
         network.load_state_dict(to_tensors(self.state["weights"]))

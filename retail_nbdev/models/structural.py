@@ -197,7 +197,7 @@ def _forecast(panel: Panel, lift: Array, horizon: int, state: StructuralState) -
 
 # %% ../../nbs/api/models/structural.ipynb #ce337194
 _MOST_FITTED_SERIES = 300
-_ROUNDS_BY_BUDGET = (6, 15, 30)
+_ROUNDS_BY_BUDGET = (6, 12, 30)
 
 
 def _fit_state(panel: Panel, inputs: Inputs, lift: Array, rounds: int) -> StructuralState:
