@@ -63,3 +63,15 @@ def sales():
     days = pd.date_range("2024-01-01", periods=70)
     index = pd.MultiIndex.from_product([["1", "2"], ["jam", "tea"], days], names=["store", "item", "date"])
     return index.to_frame(index=False).assign(units=np.random.default_rng(0).poisson(20, len(index)))
+
+
+@pytest.fixture(scope="session")
+def hub_weights():
+    """Chronos-2's weights. Tests that need them skip without the extra or a network."""
+    from retail_nbdev import InputError
+    from retail_nbdev.neural.pretrained_weights import find_weights
+
+    try:
+        return find_weights("amazon/chronos-2")
+    except InputError as error:
+        pytest.skip(str(error))

@@ -42,6 +42,9 @@ CASES |= {
 }
 # With the cleaning stage, its saved dates and events, and fiscal periods.
 CASES |= {"smoothing_untidy": ("smoothing", "untidy_D", {}), "smoothing_445": ("smoothing", "445", {})}
+# With the structural model, launches, and the plan taken out of the sales.
+CASES |= {f"structural_planned_{freq}": ("structural", f"planned_{freq}", {}) for freq in "DWM"}
+CASES |= {"auto_adjusted": ("auto", "planned_W", {}), "auto_strong_plan": ("auto", "priced_W", {})}
 EVENTS = pd.DataFrame(
     {
         "name": ["fair", "fair", "move", "stocktaking"],
@@ -58,6 +61,7 @@ READING = {freq: {"country": "US"} for freq in "DWM"} | {
     "counts_M": PLANNED | {"country": "FR"},
     "untidy_D": {"country": "TR", "events": EVENTS},
     "445": {},
+    "priced_W": {},
 }
 FREQUENCIES = {"D": ("D", 420), "W": ("7D", 120), "M": ("MS", 42)}
 
@@ -128,12 +132,23 @@ def sales_by_445_month():
     return pd.DataFrame({"period start": first_days, "units": np.random.default_rng(3).poisson(200 * weeks)})
 
 
+def priced_sales():
+    """Weeks that prices rule, with zeros before an opening, and a planned price below all earlier ones."""
+    rng = np.random.default_rng(4)
+    index = pd.MultiIndex.from_product([list("abcde"), pd.date_range("2021-01-04", periods=100, freq="7D")])
+    rows = index.to_frame(index=False, name=["item", "date"])
+    week = rows.index % 100
+    price = np.where(week == 99, 1.2, rng.choice([3, 2.5, 2], len(rows)))
+    units = rng.poisson(4000 * price**-3) * ((rows.item != "a") | (week > 30))
+    return rows.assign(price=price, units=np.where(week < 97, units, np.nan))
+
+
 def sales_tables():
     tables = {freq: simulated_sales(*shape) for freq, shape in FREQUENCIES.items()}
     tables |= {
         f"planned_{freq}": planned_sales(*shape, [20, 6, 3, 0.5]) for freq, shape in FREQUENCIES.items()
     }
-    tables |= {"untidy_D": untidy_sales(), "445": sales_by_445_month()}
+    tables |= {"untidy_D": untidy_sales(), "445": sales_by_445_month(), "priced_W": priced_sales()}
     return tables | {"counts_M": planned_sales("MS", 42, [2, 0.5, 0.3, 0.1, 0.05, 0.02, 0.01, 0.01])}
 
 

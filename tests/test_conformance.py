@@ -17,11 +17,17 @@ from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.models.registry import MODELS
 
 # The tests of a model share its fits, so they stay in one process.
-pytestmark = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in MODELS]
-)
+MARKS = {name: [pytest.mark.xdist_group(name)] for name in MODELS}
+MARKS["chronos"].append(pytest.mark.slow)
+pytestmark = pytest.mark.parametrize("name", [pytest.param(name, marks=MARKS[name]) for name in MODELS])
 CUTOFF, HORIZON = 140, 7
 SHOP = simulate_shop(stores=2, products=4, days=160).panel
+
+
+@pytest.fixture(autouse=True)
+def _needs_weights(name, request):
+    if name == "chronos":
+        request.getfixturevalue("hub_weights")
 
 
 def quick(name, **settings):
@@ -110,7 +116,7 @@ def test_another_products_history_does_not_cross_into_this_one(name):
     model = fitted(name)[0]
     others_larger = replace(SHOP, sales=np.r_[SHOP.sales[:1], SHOP.sales[1:] * 100])
     ours, beside = (model.predict(panel).mean[0] for panel in (SHOP, others_larger))
-    reads_its_groups = name in ("auto", "boosted", "mixer", "smoothing", "barnn", "two_tier")
+    reads_its_groups = name in ("auto", "boosted", "mixer", "smoothing", "barnn", "two_tier", "structural", "chronos")
     np.testing.assert_allclose(beside.sum(), ours.sum(), rtol=0.25 if reads_its_groups else 1e-4)
 
 
