@@ -62,7 +62,7 @@ _reading_flags = _options(
     click.option("--country", metavar="CODE", help="Use this country's holidays, such as US, GB or DE-BY."),
 )
 
-# %% ../nbs/api/cli.ipynb #c5088edc
+# %% ../nbs/api/cli.ipynb #3f11bbcb
 _running_flags = _options(
     click.option(
         "--budget", default="standard", metavar="quick|standard|paper", help="How much work a fit may do."
@@ -72,7 +72,13 @@ _running_flags = _options(
     click.option("--scheduler", metavar="ADDRESS|local", help="Spread the work over a Dask cluster."),
 )
 _decision_flags = _options(
-    click.option("--stock", metavar="FILE", help="Stock on hand; writes orders.csv."),
+    click.option(
+        "--stock", metavar="FILE", help="Stock on hand, and each product's terms; writes orders.csv."
+    ),
+    click.option("--on-order", metavar="FILE", help="Deliveries on their way: the ids, date and quantity."),
+    click.option(
+        "--lost-sales", is_flag=True, help="Demand that finds an empty shelf is lost, and does not wait."
+    ),
     click.option(
         "--service-level", type=float, metavar="P", help="Share of cycles with no stock-out.  [default: 0.95]"
     ),
@@ -83,6 +89,9 @@ _decision_flags = _options(
     ),
     click.option("--lead-time", type=int, metavar="N", help="Periods until an order arrives.  [default: 1]"),
     click.option("--review", type=int, metavar="N", help="Periods between two orders.  [default: 1]"),
+    click.option(
+        "--spend-limit", type=float, metavar="AMOUNT", help="The most that the orders may cost together."
+    ),
     click.option("--scenario", metavar="FILE", help="Changes to the plan, or a preset; writes scenario.csv."),
     click.option("--totals", metavar="A,B", help="Columns to sum by; writes totals.csv."),
     click.option("--why", is_flag=True, help="Split the forecast into its parts; writes why.csv."),

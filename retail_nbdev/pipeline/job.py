@@ -23,7 +23,8 @@ from ..data.panel import Panel
 from ..datasets.simulated_shop import simulate_shop
 from ..models.registry import get_model, load_model, restore
 from .csv_export import to_csv
-from .exceptions_file import write_exceptions
+from .exceptions_file import packed_exceptions, write_exceptions
+from .orders_file import write_orders
 from retail_nbdev.pipeline.outputs import (
     Decisions,
     PartitionOutputs,
@@ -32,10 +33,12 @@ from retail_nbdev.pipeline.outputs import (
     mark_active,
 )
 from .request import OUTPUTS, Request
+from ..planning.deliveries import with_deliveries
 from ..planning.hierarchy import Draws, draws_needed, total_columns, totals_table
-from ..planning.orders import Policy
+from ..planning.orders import Policy, aim_in_words, checked_stock
 from ..planning.scenario_file import read_scenario
 from ..planning.stock_file import clean_stock, match_stock, refuse_unmatched
+from ..planning.stock_outlook import unmatched_rows
 from ..reading.events_file import with_events
 from ..reading.partitioned_panel import PartitionedPanel, open_partitioned
 from ..reading.sales_table import Timing
@@ -108,52 +111,78 @@ def _horizon_for_orders(stock: Table, policy: Policy) -> int:
     longest_lead_time = max(int(policy.lead_times(stock.rows).max()), policy.lead_time)
     return longest_lead_time + policy.review
 
-# %% ../../nbs/api/pipeline/job.ipynb #0fbc4fdd
-def _read_stock(source: str, reading: dict[str, Any], panel: Panel) -> Table:
-    """The stock file, cleaned."""
-    table = read_table(
-        source, encoding=reading.get("encoding"), decimal=reading.get("decimal"), limits=panel.limits
+# %% ../../nbs/api/pipeline/job.ipynb #8f99c6d6
+def _side_table(source: str, reading: dict[str, Any], panel: Panel, allow_empty: bool = False) -> Table:
+    encoding, decimal = reading.get("encoding"), reading.get("decimal")
+    return read_table(
+        source, encoding=encoding, decimal=decimal, limits=panel.limits, allow_empty=allow_empty
     )
-    return clean_stock(table, list(panel.keys))
+
+
+def _read_stock(source: str, request: Request, panel: Panel) -> Table:
+    """The stock file, cleaned."""
+    table = _side_table(source, request.reading, panel)
+    return checked_stock(clean_stock(table, list(panel.keys), panel.keys, panel.calendar), request.policy)
+
+
+def _with_on_order(stock: Table, request: Request, panel: Panel, ahead: range) -> Table:
+    """The stock file with the request's deliveries, if it has any, in the periods `ahead`."""
+    if not request.on_order:
+        return stock
+    due = _side_table(request.on_order, request.reading, panel, allow_empty=True)
+    date_format = request.reading.get("date_format") or panel.pinned.get("date_format")
+    return with_deliveries(stock, due, panel.keys, panel.calendar, ahead, date_format)
 
 
 def _log_policy(policy: Policy, stock: Table, unit: str) -> None:
     """Say what the orders aim at, and what the reader made of the stock file."""
     lead_time = f"{count(policy.lead_time, unit)} unless {stock.name} has one"
-    log.info(f"Ordering for a target of {policy.target:.1%}, with a lead time of {lead_time}.")
+    unserved = "is lost" if policy.lost_sales else "waits"
+    log.info(
+        f"Ordering for {aim_in_words(policy)}, with a lead time of {lead_time}. Unserved demand {unserved}."
+    )
     for note in stock.notes:
         log.info(f"  {note}")
 
-# %% ../../nbs/api/pipeline/job.ipynb #b9e6ca11
+# %% ../../nbs/api/pipeline/job.ipynb #1f1f3c8e
 def _checked_decisions(request: Request, catalogue: PartitionedPanel, horizon: int | None) -> Decisions:
     """Settle the horizon, and read and check what is wanted beside the forecast."""
     panel = catalogue.sample
     is_whole = catalogue.n_series == panel.n_series
+    is_filtered = "where" in request.reading
 
     stock = None
     shortest_horizon = 1
     if request.stock:
-        stock = _read_stock(request.stock, request.reading, panel)
+        stock = _read_stock(request.stock, request, panel)
         shortest_horizon = _horizon_for_orders(stock, request.policy)
-        _log_policy(request.policy, stock, panel.calendar.unit)
     if not horizon:
         horizon = max(default_horizon(panel), shortest_horizon)
+    ahead = range(panel.n_periods, panel.n_periods + horizon)
 
     if stock is not None:
         request.policy.check_horizon(stock, horizon)
+        stock = _with_on_order(stock, request, panel, ahead)
+        _log_policy(request.policy, stock, panel.calendar.unit)
         if is_whole:
-            _, used = match_stock(stock, panel.keys)
-            refuse_unmatched(stock, used)
+            refuse_unmatched(stock, match_stock(stock, panel.keys)[1], is_filtered)
 
     scenario = None
     if request.scenario:
         scenario = read_scenario(request.scenario, panel)
-        scenario.check(panel, range(panel.n_periods, panel.n_periods + horizon), is_whole)
+        scenario.check(panel, ahead, is_whole)
 
     totals = None if request.totals is None else total_columns(panel, request.totals)
     draws = draws_needed(catalogue.n_series * horizon)
     return Decisions(
-        horizon, request.policy, stock=stock, scenario=scenario, totals=totals, draws=draws, why=request.why
+        horizon,
+        request.policy,
+        stock,
+        scenario,
+        totals,
+        draws=draws,
+        why=request.why,
+        is_filtered=is_filtered,
     )
 
 # %% ../../nbs/api/pipeline/job.ipynb #ab74b9a1
@@ -242,6 +271,7 @@ def _write_tables(
     counts: Counter[str] = Counter()
     unstocked = []
     exceptions = []
+    drafts = []
     for number, outputs in enumerate(partitions):
         _append_files(outputs["files"], folder, with_header=number == 0)
         for column, group, values in outputs["draws"]:
@@ -250,9 +280,13 @@ def _write_tables(
         counts.update(outputs["counts"])
         unstocked += outputs["unstocked"]
         exceptions.append(outputs["exceptions"])
+        if outputs["orders"] is not None:
+            drafts.append(outputs["orders"])
 
     if decisions.stock is not None:
-        refuse_unmatched(decisions.stock, used)
+        refuse_unmatched(decisions.stock, used, decisions.is_filtered)
+        exceptions.append(packed_exceptions(*unmatched_rows(decisions.stock, used, periods)))
+        write_orders(drafts, decisions.policy.spend_limit, folder)
     if draws:
         totals = totals_table(draws, periods)
         (folder / "totals.csv").write_bytes(to_csv(totals))

@@ -5,11 +5,12 @@ __all__ = ['PartitionOutputs', 'Decisions', 'mark_active', 'as_requested', 'fore
 
 # %% ../../nbs/api/pipeline/outputs.ipynb #312332f2
 from dataclasses import dataclass, replace
-from typing import Any, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from ..cleaning.exceptions import in_one_table
 from ..cleaning.spans import Spans
 from ..core.forecast import Forecast
 from ..core.forecaster import Forecaster
@@ -17,6 +18,7 @@ from ..data.calendar import Array
 from ..data.panel import Panel
 from .csv_export import to_csv
 from .exceptions_file import packed_exceptions, within_horizon
+from .orders_file import Draft, draft_orders
 from ..planning.active_products import find_unmarked_stockouts, with_runs_listed, with_runs_marked
 from ..planning.decomposition import column_effects, split_forecast
 from ..planning.hierarchy import draw_totals
@@ -32,6 +34,7 @@ class PartitionOutputs(TypedDict):
     """What one partition adds to the results."""
 
     files: dict[str, Array]  # the bytes of each CSV file, header included, by its name
+    orders: Draft | None
     exceptions: Array  # from `packed_exceptions`
     draws: list[list[Any]]  # a column, a group and its array from `draw_totals`, for each total
     used: Array  # positions of the stock file's rows that matched a series
@@ -49,40 +52,51 @@ def _scenario_table(
     base_mean = base.mean.ravel()
     return rows.assign(base=base_mean, change=rows["mean"].to_numpy() - base_mean)
 
-# %% ../../nbs/api/pipeline/outputs.ipynb #af8b9e15
+# %% ../../nbs/api/pipeline/outputs.ipynb #0f8f8015
 _UNSTOCKED_FLAG = "not in the stock file, so their order is blank"
 _UNSTOCKED_EXAMPLES = 5  # enough names for one line of the log
 
 
-def _stock_coverage(stock: Table | None, panel: Panel, forecast: Forecast) -> tuple[Array, Array]:
-    """The positions of the stock file's rows that match a series, and the names of series with no `on_hand`."""
-    if stock is None:
-        return np.zeros(0, int), panel.names[:0]
-    rows, used = match_stock(stock, panel.keys)
-    return np.flatnonzero(used), panel.names[rows.on_hand.isna() & ~has_ended(forecast, rows)]
+class _StockOutputs(NamedTuple):
+    """What the stock file adds to a partition's outputs."""
+
+    draft: Draft | None
+    findings: pd.DataFrame | None  # the forecast's, and those on the stock
+    used: Array  # positions of the file's rows that match a series
+    unstocked: Array  # the names of series with no `on_hand`
 
 
+def _stock_outputs(decisions: "Decisions", panel: Panel, forecast: Forecast, seed: int) -> _StockOutputs:
+    if decisions.stock is None:
+        return _StockOutputs(None, forecast.findings, np.zeros(0, int), panel.names[:0])
+    rows, used = match_stock(decisions.stock, panel.keys)
+    draft, found = draft_orders(forecast, rows, decisions.policy, panel.calendar, seed)
+    if forecast.findings is not None:
+        found = in_one_table([forecast.findings, found])
+    unstocked = panel.names[rows.on_hand.isna() & ~has_ended(forecast, rows)]
+    return _StockOutputs(draft, found, np.flatnonzero(used), unstocked)
+
+# %% ../../nbs/api/pipeline/outputs.ipynb #0712f7ca
 def _partition_outputs(
     decisions: "Decisions", model: Forecaster, panel: Panel, forecast: Forecast
 ) -> PartitionOutputs:
     """The finished files of a partition, and what must be added over all partitions."""
-    files = {
-        name: np.frombuffer(to_csv(rows), np.uint8)
-        for name, rows in decisions.tables(model, panel, forecast).items()
-    }
+    tables = replace(decisions, stock=None).tables(model, panel, forecast)
+    files = {name: np.frombuffer(to_csv(rows), np.uint8) for name, rows in tables.items()}
     draws = []
     if decisions.totals is not None:
         totals = draw_totals(panel, forecast, decisions.totals, number=decisions.draws, seed=model.seed)
         draws = [[column, group, values] for (column, group), values in totals.items()]
 
-    used, unstocked = _stock_coverage(decisions.stock, panel, forecast)
+    draft, findings, used, unstocked = _stock_outputs(decisions, panel, forecast, model.seed)
     counts = {flag: int(series.sum()) for flag, series in forecast.flags.items()}
     if len(unstocked):
         counts[_UNSTOCKED_FLAG] = len(unstocked)
     examples = unstocked[:_UNSTOCKED_EXAMPLES].tolist()
     return PartitionOutputs(
         files=files,
-        exceptions=packed_exceptions(forecast),
+        orders=draft,
+        exceptions=packed_exceptions(forecast.keys, findings),
         draws=draws,
         used=used,
         counts=counts,
@@ -96,11 +110,12 @@ class Decisions:
 
     horizon: int
     policy: Policy = Policy()
-    stock: Table | None = None  # the cleaned stock file
+    stock: Table | None = None  # the cleaned stock file, with any deliveries
     scenario: Scenario | None = None
     totals: list[str] | None = None  # the columns to sum by
     draws: int = 0  # for the totals; the same in every partition, so that they can be added
     why: bool = False
+    is_filtered: bool = False  # whether --where left out sales that the stock file may still list
 
     def tables(self, model: Forecaster, panel: Panel, forecast: Forecast) -> dict[str, pd.DataFrame]:
         """The rows of each wanted file, by its name. Totals and exceptions span partitions, and are not among them."""
@@ -116,7 +131,7 @@ class Decisions:
         return tables
 
     def outputs(self, model: Forecaster, panel: Panel, forecast: Forecast) -> PartitionOutputs:
-        """The `tables` as finished CSV, and the draws and counts that are added over all partitions."""
+        """The `tables` as finished CSV, the orders as a draft, and what is added over all partitions."""
         return _partition_outputs(self, model, panel, forecast)
 
 # %% ../../nbs/api/pipeline/outputs.ipynb #5e3920be

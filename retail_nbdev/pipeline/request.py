@@ -99,20 +99,26 @@ class Request:
     totals: str | list[str] | None = None
     why: bool = False
     from_model: str | None = None
+    on_order: str | None = None
 
     @property
     def inputs(self) -> list[str]:
         """The files and folders that are read."""
         side_tables = [self.reading.get("future"), self.reading.get("events"), *self.reading.get("join", [])]
-        return [source for source in (self.sales, self.stock, self.scenario, *side_tables) if source]
+        return [
+            source
+            for source in (self.sales, self.stock, self.on_order, self.scenario, *side_tables)
+            if source
+        ]
 
     def check(self) -> None:
         """Raise an `InputError` for a flag that would do nothing, or an output that cannot be written."""
         if self.sales is None:
             _refuse_file_flags(self.reading)
-        if self.policy != Policy() and not self.stock:
+        if (self.policy != Policy() or self.on_order) and not self.stock:
             raise InputError(
-                "A service level, a lead time or a cost is for orders. Pass --stock with the stock file."
+                "A service level, a lead time, a cost, --lost-sales, --on-order or --spend-limit is for orders. "
+                "Pass --stock with the stock file."
             )
         if self.from_model and self.model:
             raise InputError("--from-model brings its own model. Leave out --model.")
@@ -135,7 +141,7 @@ def _given_as_text(flags: dict[str, Any], names: Iterable[str]) -> dict[str, Any
 
 # %% ../../nbs/api/pipeline/request.ipynb #8a5459f9
 _READING_FLAGS = list(signature(read_sales).parameters)[1:]  # all but the sales file itself
-_POLICY_FLAGS = [field.name for field in fields(Policy)]
+_POLICY_FLAGS = [field.name for field in fields(Policy) if field.name != "lost_sales"]  # the numbers
 
 
 def make_request(**flags: Any) -> Request:
@@ -157,11 +163,11 @@ def make_request(**flags: Any) -> Request:
         sales=text(flags.get("sales")),
         reading=reading,
         settings=settings,
-        policy=Policy(**policy),
+        policy=Policy(**policy, lost_sales=_is_on(flags.get("lost_sales"))),
         out=Path(text(flags["out"])),
         horizon=horizon,
         why=_is_on(flags.get("why")),
-        **_given_as_text(flags, ["model", "stock", "scenario", "totals", "from_model"]),
+        **_given_as_text(flags, ["model", "stock", "on_order", "scenario", "totals", "from_model"]),
     )
     request.check()
     return request

@@ -80,9 +80,9 @@ def keep_active(panel: Panel, stock: Source) -> Panel:
 
     Raises
     ------
-    InputError : if the stock file cannot be read, or a row of it matches no series.
+    InputError : if the stock file cannot be read, or most of its rows match no series.
     """
-    table = clean_stock(read_table(stock), list(panel.keys))
+    table = clean_stock(read_table(stock), list(panel.keys), panel.keys, panel.calendar)
     refuse_unmatched(table, match_stock(table, panel.keys)[1])
     runs = find_unmarked_stockouts(panel, table, new_cleaning(panel, automatic=True), horizon=1)
     notes = [*panel.notes, *table.notes]

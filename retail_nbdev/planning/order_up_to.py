@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from ..data.calendar import Array
 from ..evaluation.point_metrics import ratio
+from .shelf import run_shelf
 from ..runtime.messages import InputError, whole_number
 
 # %% ../../nbs/api/planning/order_up_to.ipynb #6725430d
@@ -29,7 +30,8 @@ def checked_share(share: float, name: str = "service level") -> float:
 def order_up_to(paths: Array, lead_time: int, service_level: float) -> Array:
     """Each series' order-up-to level in units, from sample paths as paths by series by steps."""
     horizon = paths.shape[2]
-    if whole_number(lead_time, "The lead time", least=0) >= horizon:
+    lead_time = whole_number(lead_time, "The lead time", least=0)
+    if lead_time >= horizon:
         raise InputError(
             f"A lead time of {lead_time} needs a horizon of {lead_time + 1}, not {horizon}. Forecast further."
         )
@@ -57,10 +59,10 @@ def _simulate_lost_sales(levels: Array, demand: Array, lead_time: int) -> tuple[
         order = np.maximum(level - on_hand - on_order, 0)
         arrivals[:, period + lead_time] = order
 
-        on_hand = on_hand + arrivals[:, period]
-        lost[:, period] = np.maximum(wanted - on_hand, 0)
-        on_hand = np.maximum(on_hand - wanted, 0)
-        left[:, period] = on_hand
+        available = on_hand + arrivals[:, period]
+        run = run_shelf(wanted[None, :, None], available[None, :, None])
+        lost[:, period] = run.short.ravel()
+        left[:, period] = on_hand = run.left.ravel()
     return left, lost
 
 # %% ../../nbs/api/planning/order_up_to.ipynb #fa90ed89
@@ -73,7 +75,8 @@ def replay(
     and the mean stock held and cost for one series and period.
     """
     n_periods = demand.shape[1]
-    if whole_number(lead_time, "The lead time", least=0) >= n_periods:
+    lead_time = whole_number(lead_time, "The lead time", least=0)
+    if lead_time >= n_periods:
         raise InputError(
             f"A lead time of {lead_time} leaves none of the {n_periods} periods to score. Replay more periods."
         )

@@ -14,7 +14,10 @@ from ..data.calendar import Array
 from ..data.panel import Panel
 from ..evaluation.backtest import Backtest
 from ..features.rolling import Trailing
+from .demand_paths import even_paths
+from .order_cycle import Cycle, cycle_level, simulate_cycle
 from .order_up_to import normal_rule
+from .orders import Policy, inventory_of
 
 # %% ../../nbs/api/planning/policy_backtest.ipynb #cbb886f3
 def _recent_mean_and_sd(panel: Panel, cutoff: int) -> tuple[Array, Array]:
@@ -30,69 +33,92 @@ def _recent_mean_and_sd(panel: Panel, cutoff: int) -> tuple[Array, Array]:
     variance = (mean_square - mean**2).clip(min=0) * window / (window - 1)
     return mean, np.sqrt(variance)
 
-# %% ../../nbs/api/planning/policy_backtest.ipynb #66a75864
-# Judgements that trade the sampling noise in a level against time and memory.
-_VALUES_TO_DRAW = 1e7  # paths times series times steps, for each fold
-_FEWEST_PATHS = 100
-_MOST_PATHS = 2000
+# %% ../../nbs/api/planning/policy_backtest.ipynb #d5ce5fa6
+def _cycle(demand: Array, review: int) -> Cycle:
+    """The cycle of the last `review` steps of the demand, which is steps by series by paths."""
+    rows = pd.DataFrame({"on_hand": np.zeros(demand.shape[1]), "lead_time": len(demand) - review})
+    return simulate_cycle(demand, inventory_of(rows, Policy()), review)
+
+# %% ../../nbs/api/planning/policy_backtest.ipynb #ca385574
+def _sample_path_levels(
+    forecast: Forecast, targets: Sequence[float], review: int, is_fill_rate: bool
+) -> tuple[Array, Array]:
+    """Levels that cover all steps of the forecast, and their chances of no stock-out, as targets by series."""
+    n_series, cover = forecast.mean.shape
+    levels, chances = np.zeros((2, len(targets), n_series))
+    for series, demand in even_paths(forecast, np.arange(n_series), cover, seed=0):
+        cycle = _cycle(demand, review)
+        for row, target in enumerate(targets):
+            aim = np.full(len(series), is_fill_rate)
+            level = cycle_level(cycle, np.full(len(series), target), aim, forecast.is_count[series, 0])
+            levels[row, series] = level
+            chances[row, series] = (cycle.required <= level[:, None]).mean(axis=1)
+    return levels, chances
 
 
-def _sample_path_levels(forecast: Forecast, targets: Sequence[float]) -> Array:
-    """Levels that cover all steps of the forecast, as targets by series."""
-    n_paths = int(np.clip(_VALUES_TO_DRAW // forecast.mean.size, _FEWEST_PATHS, _MOST_PATHS))
-    demand = forecast.paths(n_paths).sum(axis=2)
-    return np.quantile(demand, targets, axis=0, method="inverted_cdf")
-
-
-def _levels_by_policy(
-    panel: Panel, forecast: Forecast, cutoff: int, cover: int, targets: Sequence[float]
+def _textbook_levels(
+    panel: Panel, forecast: Forecast, cutoff: int, targets: Sequence[float]
 ) -> dict[str, Array]:
-    """Each policy's levels for the `cover` periods from `cutoff`, as targets by series."""
-    forecast = forecast.first_steps(cover)
+    """Each textbook policy's levels for all steps of the forecast from `cutoff`, as targets by series."""
     moving_average, sd = _recent_mean_and_sd(panel, cutoff)
+    lead_time = len(forecast.dates) - 1
 
-    def textbook_levels(mean: Array) -> Array:
-        levels = np.stack([normal_rule(mean, sd, lead_time=cover - 1, service_level=p) for p in targets])
+    def levels_from(mean: Array) -> Array:
+        levels = np.stack([normal_rule(mean, sd, lead_time, service_level=p) for p in targets])
         return np.where(forecast.is_count[:, 0], levels.round(), levels)
 
     return {
-        "sample paths": _sample_path_levels(forecast, targets),
-        "textbook, moving average": textbook_levels(moving_average),
-        "textbook, our mean": textbook_levels(forecast.mean.mean(axis=1)),
+        "textbook, moving average": levels_from(moving_average),
+        "textbook, our mean": levels_from(forecast.mean.mean(axis=1)),
     }
 
-# %% ../../nbs/api/planning/policy_backtest.ipynb #40582c28
-def _cycle_scores(levels: Array, demand: Array, targets: Sequence[float]) -> pd.DataFrame:
-    """A row of scores for each target, from levels as targets by cycles, and each cycle's demand."""
-    surplus = levels - demand
-    lost = -surplus.clip(max=0).sum(axis=1)
+# %% ../../nbs/api/planning/policy_backtest.ipynb #2576c7ca
+def _cycle_scores(levels: Array, real: Cycle, targets: Sequence[float]) -> pd.DataFrame:
+    """A row of scores for each target, from levels as targets by cycles, and the cycles with their one real path."""
+    surplus = levels - real.required.T
+    lost = np.array([real.shortage(level).sum(dtype=float) for level in levels])
     scores = {
         "service": (surplus >= 0).mean(axis=1),
-        "fill rate": 1 - lost / max(demand.sum(), 1e-30),
+        "fill rate": 1 - lost / max(real.demand.sum(dtype=float), 1e-30),
         "stock left": surplus.clip(min=0).mean(axis=1),
     }
     return pd.DataFrame(scores, index=targets)
 
 # %% ../../nbs/api/planning/policy_backtest.ipynb #34a7d5ff
-def replay_cycles(panel: Panel, result: Backtest, cover: int, targets: Sequence[float]) -> pd.DataFrame:
-    """Score each policy on a backtest, with cycles of `cover` periods: the lead time plus the review period.
+def replay_cycles(
+    panel: Panel,
+    result: Backtest,
+    cover: int,
+    targets: Sequence[float],
+    review: int | None = None,
+    is_fill_rate: bool = False,
+) -> pd.DataFrame:
+    """Score each policy on a backtest, with stock for `cover` periods: the lead time plus the review period.
 
-    Returns `service`, `fill rate` and the mean `stock left` in units, by policy and target service level.
+    Returns `service`, `fill rate` and the mean `stock left` in units, by policy and target; and for our policy
+    the `expected service` of its levels. The targets are service levels, or else fill rates, which only our
+    policy can aim at. A fill rate is that of the last `review` periods, by default all.
     The table is empty if no cycle was wholly observed.
     """
     is_observed = result.scored[..., :cover].all(axis=2)  # folds by series
     if not is_observed.any():
-        return pd.DataFrame(columns=["service", "fill rate", "stock left"])
-    demand = result.sales[..., :cover].sum(axis=2)[is_observed]
+        return pd.DataFrame(columns=["service", "fill rate", "stock left", "expected service"])
+    review = review or cover
+    real = _cycle(result.sales[..., :cover][is_observed].T[..., None], review)
 
-    folds = [
-        _levels_by_policy(panel, forecast, cutoff, cover, targets)
-        for forecast, cutoff in zip(result.forecasts, result.cutoffs)
-    ]
-    tables = {}
-    for policy in folds[0]:
-        levels = np.stack([fold[policy] for fold in folds], axis=1)  # targets by folds by series
-        tables[policy] = _cycle_scores(levels[:, is_observed], demand, targets)
+    forecasts = [forecast.first_steps(cover) for forecast in result.forecasts]
+    ours = [_sample_path_levels(forecast, targets, review, is_fill_rate) for forecast in forecasts]
+    levels, chances = np.stack(ours, axis=2)[:, :, is_observed]  # each is targets by cycles
+    tables = {"sample paths": _cycle_scores(levels, real, targets)}
+    tables["sample paths"]["expected service"] = chances.mean(axis=1)
+    if not is_fill_rate:
+        folds = [
+            _textbook_levels(panel, forecast, cutoff, targets)
+            for forecast, cutoff in zip(forecasts, result.cutoffs)
+        ]
+        for policy in folds[0]:
+            levels = np.stack([fold[policy] for fold in folds], axis=1)  # targets by folds by series
+            tables[policy] = _cycle_scores(levels[:, is_observed], real, targets)
     return pd.concat(tables, names=["policy", "target"])
 
 # %% ../../nbs/api/planning/policy_backtest.ipynb #81364e24

@@ -22,23 +22,45 @@ from ..pipeline.holdout import tested_series
 from ..pipeline.job import Job
 from ..planning.decomposition import PARTS, column_effects, importance, split_forecast
 from ..planning.hierarchy import forecast_totals
-from ..planning.orders import Policy, orders_for
+from ..planning.orders import Policy, aim_in_words, lost_sales_advice, targets_of, wanted_orders
 from ..planning.policy_backtest import replay_cycles
 from ..planning.scenarios import run_scenario
+from ..planning.spend_limit import within_limit
 from ..planning.stock_file import match_stock
+from ..planning.stock_outlook import stock_findings
 from ..planning.used_history import cleaning_of
 from .decision_plots import plot_outcome, plot_reasons, plot_service
 from .exception_plots import plot_exceptions
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
 from ..runtime.messages import count
 
-# %% ../../nbs/api/reporting/sections.ipynb #52445dd3
+# %% ../../nbs/api/reporting/sections.ipynb #b558c894
 _TABLE_ROWS = 10
 _MOST_NAMES = 5000  # in a folded list, to bound the size of the page
 
 
-def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, policy: Policy) -> None:
-    """Show the total to order, the largest orders, and the series that the stock file lacks."""
+def _orders_summary(stock: pd.DataFrame, orders: pd.DataFrame, policy: Policy) -> str:
+    """What is ordered in all, what it aims at, and what service it gives."""
+    total = f"Order {amount(orders.order.sum())} in all, for {count((orders.order > 0).sum(), 'series')}"
+    if "cost" in orders:
+        total += f", at a known cost of {amount(orders.cost.sum())}"
+    aim = f"The aim is {aim_in_words(policy)}"
+    if stock.filter(["service_level", "holding_cost", "shortage_cost"]).notna().any(axis=None):
+        aim += ", unless a product has its own"
+    sentences = [total, aim]
+    if orders.stock_out_risk.notna().any():
+        service = 1 - orders.stock_out_risk.mean()
+        sentences.append(
+            f"With the stock that there is, and in whole units and cases, {service:.1%} of the series are "
+            "expected to have no stock-out in this order's cycle"
+        )
+    if n_cut := (orders.limited_by == "spend_limit").sum():
+        sentences.append(f"The spend limit cut {count(n_cut, 'order')}")
+    return ". ".join([*sentences, "These are the largest; orders.csv has them all."])
+
+# %% ../../nbs/api/reporting/sections.ipynb #a1f6c4b9
+def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, texts: list[str]) -> None:
+    """Show the texts, the largest orders, and the series that the stock file lacks."""
     rows = pd.DataFrame(
         {
             "Series": panel.labels,
@@ -46,17 +68,13 @@ def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, policy
             "Safety stock": orders.safety_stock,
             "Order up to": orders.order_up_to,
             "Order": orders.order,
+            "Arrives": orders.arrives.astype(str),
+            "Risk of a stock-out": orders.stock_out_risk,
+            "Set by": orders.limited_by.str.replace("_", " "),
         }
     )
-    total = amount(orders.order.sum())
-    ordered = count((orders.order > 0).sum(), "series")
-    aim = "of demand is served from stock" if policy.fill_rate else "of order cycles have no stock-out"
-    summary = (
-        f"Order {total} in all, for {ordered}, so that {policy.target:.1%} {aim}. "
-        "These are the largest; orders.csv has them all."
-    )
-    largest = rows.nlargest(_TABLE_ROWS, "Order")
-    display(heading("What to order"), paragraphs(summary), table(largest))
+    largest = table(rows.nlargest(_TABLE_ROWS, "Order"), formats={"Risk of a stock-out": ".1%"})
+    display(heading("What to order"), paragraphs(*texts), largest)
 
     missing = rows.Series[orders.order.isna()]
     if not missing.empty:
@@ -64,40 +82,72 @@ def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, policy
         names = bullets(missing.head(_MOST_NAMES))
         display(folded(label, names, is_open=len(missing) <= _TABLE_ROWS))
 
-# %% ../../nbs/api/reporting/sections.ipynb #724f5dbb
-_CURVE_TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995)  # service levels that trace each policy's curve
+# %% ../../nbs/api/reporting/sections.ipynb #dfdde1fa
+_STOCK_PROBLEMS = {
+    "runs_out": "runs out before an order can arrive",
+    "expires": "will expire unsold",
+    "overstock": "lasts over six months",
+}
 
 
-def _show_replay(job: Job, result: Backtest, cover: int) -> None:
-    """Show the service and the stock of each policy, with stock for `cover` periods."""
-    target = job.decisions.policy.target
-    targets = sorted({*_CURVE_TARGETS, target})
+def _show_stock_problems(panel: Panel, found: pd.DataFrame) -> None:
+    """Show the largest of the exceptions on the stock."""
+    if found.empty:
+        return
+    counts = "; ".join(f"{_STOCK_PROBLEMS[kind]}: {n:,}" for kind, n in found["kind"].value_counts().items())
+    text = (
+        f"Some stock needs more than an order ({counts}). These are the largest; exceptions.csv has them all."
+    )
+    display(paragraphs(text), table(_largest_exceptions(panel, found.replace({"kind": _STOCK_PROBLEMS}))))
+
+# %% ../../nbs/api/reporting/sections.ipynb #25369d93
+_CURVE_TARGETS = (0.5, 0.7, 0.8, 0.9, 0.95, 0.98, 0.995)  # that trace each policy's curve
+
+
+def _show_replay(job: Job, result: Backtest, stock: pd.DataFrame) -> None:
+    """Show the service and the stock of each policy on the held-out sales."""
+    policy = job.decisions.policy
+    cover = int(np.median(policy.lead_times(stock))) + policy.review
+    aim, shares = targets_of(stock, policy)
+    is_fill_rate = bool((aim == "fill_rate").mean() > 0.5)
+    target = float(np.quantile(shares[(aim == "fill_rate") == is_fill_rate], 0.5, method="lower"))
     tested = job.panel.select(tested_series(job))
-    cycles = replay_cycles(tested, result, cover, targets)
+    cycles = replay_cycles(
+        tested, result, cover, sorted({*_CURVE_TARGETS, target}), policy.review, is_fill_rate
+    )
     if cycles.empty:
         return
-    periods = count(cover, job.panel.calendar.unit)
     method = (
-        f"Ordering for a service level of {target:.1%} was replayed on the sales that were held back, with stock for "
-        f"{periods}. Ours is the row of sample paths. The textbook rule is the mean plus z sigma root L."
+        f"Ordering for a {'fill rate' if is_fill_rate else 'service level'} of {target:.1%} was replayed on the "
+        f"sales that were held back, with stock for {count(cover, job.panel.calendar.unit)} and no other rule. "
+        "Ours is the row of sample paths, and its expected service is what whole units should give."
     )
+    if not is_fill_rate:
+        method += " The textbook rule is the mean plus z sigma root L."
     at_target = cycles.xs(target, level="target").reset_index()
-    display(paragraphs(method), table(at_target, formats={"service": ".1%", "fill rate": ".1%"}))
+    formats = dict.fromkeys(["service", "fill rate", "expected service"], ".1%")
+    display(paragraphs(method), table(at_target, formats))
     figure = plot_service({"Lower and further right is better": cycles})
-    show(figure, alt="Service reached against stock held, for three policies")
+    show(figure, alt="Service reached against stock held, for each policy")
 
-# %% ../../nbs/api/reporting/sections.ipynb #101cf665
+# %% ../../nbs/api/reporting/sections.ipynb #2dfe31bb
 def orders_section(job: Job, result: Backtest | None) -> None:
     """Show what to order, if there is a stock file, and how the policy did in the model's backtest `result`."""
     if job.decisions.stock is None:
         return
-    policy = job.decisions.policy
+    policy, forecast = job.decisions.policy, job.forecast
     stock, _ = match_stock(job.decisions.stock, job.panel.keys)
-    orders = orders_for(job.forecast, stock, policy, seed=job.model.seed)
-    _show_orders(job.panel, stock, orders, policy)
+    orders, lots = wanted_orders(forecast, stock, policy, seed=job.model.seed)
+    remarks = lost_sales_advice(forecast, stock, policy, orders.order.to_numpy())
+    if job.panel.n_series == job.catalogue.n_series:
+        orders = within_limit(orders, lots, policy.spend_limit)
+    elif policy.spend_limit is not None:
+        remarks.append("These orders are before the spend limit. Those in orders.csv are within it.")
+    _show_orders(job.panel, stock, orders, [*remarks, _orders_summary(stock, orders, policy)])
+    display(folded("How the stock file was read", bullets(job.decisions.stock.notes)))
+    _show_stock_problems(job.panel, stock_findings(forecast, stock, policy, orders, job.panel.calendar))
     if result is not None:
-        lead_time = int(np.median(policy.lead_times(stock)))
-        _show_replay(job, result, cover=lead_time + policy.review)
+        _show_replay(job, result, stock)
 
 # %% ../../nbs/api/reporting/sections.ipynb #b3963c5b
 # A judgement: more sample paths steady the bands, but a large forecast has memory for only a few.

@@ -147,6 +147,7 @@ def read_table(
     decimal: str | None = None,
     limits: Limits | None = None,
     allow_repeats: bool = False,
+    allow_empty: bool = False,
 ) -> Table:
     """The rows of a file or a data frame, under their columns' names.
 
@@ -154,6 +155,7 @@ def read_table(
     `decimal` is "." or ",". Each is worked out from the content if it is not given. Text is not yet read
     as numbers or dates. Raises an `InputError` if the source cannot be read, has no rows or is over `limits`.
     A name that the header repeats is refused too, or numbered with `allow_repeats`.
+    With `allow_empty`, a header alone is a table.
     """
     if decimal:
         decimal = one_of(decimal, ".,", "--decimal")
@@ -166,6 +168,6 @@ def read_table(
         table = _read_file(source, sheet, encoding, limits, allow_repeats)
     n_columns = table.rows.shape[1]
     limits.check("columns", n_columns, table.name, "Save it with a row for each product and date")
-    if table.rows.empty:
+    if table.rows.empty and not allow_empty:
         raise InputError(f"{table.name} has a header but no rows. Export it again with the data.")
     return replace(table, decimal=decimal)
