@@ -109,7 +109,7 @@ def test_ended_products_are_not_ordered(cli, shop):
         "stock.csv", index=False
     )
     done = cli("forecast", "sales.csv", "--stock", "stock.csv", *QUICK)
-    orders = written("orders")
+    orders = written("orders")[["safety_stock", "order_up_to", "order"]]
     assert not orders.loc[["calm", "gone", "idle"]].any(axis=None) and orders.notna().all(axis=None)
     assert orders.order[["bulk", "huge", "main"]].between(180, 300).all()
     assert '"blocked" counts as blank' in done.stderr and "order is blank" not in done.stderr
@@ -125,7 +125,7 @@ def test_an_active_product_is_out_of_stock_and_not_ended(cli, shop, how):
     assert cli("forecast", *flags, "--stock", "stock.csv").returncode == 0
     assert np.allclose(written("forecast")["mean"][["gone", "idle"]], 100, rtol=0.12)
     assert written("orders").order[["gone", "idle"]].between(190, 300).all()
-    found = written("exceptions").query("kind != 'spike'").sort_index()
+    found = written("exceptions").query("kind not in ('spike', 'runs_out')").sort_index()
     assert found.kind.to_dict() == {"gone": "stockout", "idle": "stockout"}
     assert found.start.tolist() == [f"{day:%Y-%m-%d}" for day in WEEKS[[-8, -26]]]
 

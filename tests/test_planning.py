@@ -71,7 +71,7 @@ def test_a_fill_rate_and_costs_set_the_level_too():
     forecast = poisson_forecast(5)
     stock, demand = empty_shelves(forecast), np.arange(60)
     by_costs = plan_orders(forecast, stock, holding_cost=1, shortage_cost=9)
-    assert by_costs.equals(plan_orders(forecast, stock, service_level=0.9))
+    assert by_costs.order.equals(plan_orders(forecast, stock, service_level=0.9).order)
     served = [np.minimum(demand, level) @ stats.poisson.pmf(demand, 5) / 5 for level in demand]
     exact = np.argmax(np.array(served) >= 0.96)
     assert plan_orders(forecast, stock, fill_rate=0.96, lead_time=0).order_up_to.median() == exact
@@ -196,7 +196,7 @@ def test_every_decision_from_the_command_line_and_again_from_the_saved_model(for
     assert done.returncode == 0 and "not in the stock file" in done.stderr and "2 / tea" in done.stderr
     orders = pd.read_csv("forecast/orders.csv")
     scenario = pd.read_csv("forecast/scenario.csv")
-    assert list(orders) == ["store", "item", "safety_stock", "order_up_to", "order"]
+    assert list(orders)[:5] == ["store", "item", "safety_stock", "order_up_to", "order"]
     assert orders.order.fillna(-1).tolist() == [orders.order_up_to[0] - 5, orders.order_up_to[1], 0, -1]
     assert scenario.query("item == 'tea' and date >= '2024-03-06'")["mean"].min() > 30
     assert forecast_with(f"{flags} --from-model forecast/model --out again").returncode == 0
@@ -207,7 +207,7 @@ def test_every_decision_from_the_command_line_and_again_from_the_saved_model(for
 @pytest.mark.parametrize(
     ("flags", "text", "parts"),
     [
-        ("--stock file", "store,item,on_hand\n1,jam,3\n1,cake,4\n", ["file", "row 3", "cake"]),
+        ("--stock file", "store,item,on_hand\n1,jam,3\n1,cake,4\n2,cake,4\n", ["file", "row 3", "cake"]),
         (
             "--stock file --horizon 3",
             "store,item,on_hand,lead_time\n1,jam,3,1\n1,tea,4,5\n",

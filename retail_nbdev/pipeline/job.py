@@ -175,13 +175,14 @@ def _checked_decisions(request: Request, catalogue: PartitionedPanel, horizon: i
     totals = None if request.totals is None else total_columns(panel, request.totals)
     draws = draws_needed(catalogue.n_series * horizon)
     return Decisions(
-        horizon,
-        request.policy,
-        stock,
-        scenario,
-        totals,
+        horizon=horizon,
+        policy=request.policy,
+        stock=stock,
+        scenario=scenario,
+        totals=totals,
         draws=draws,
         why=request.why,
+        n_series=catalogue.n_series,
         is_filtered=is_filtered,
     )
 

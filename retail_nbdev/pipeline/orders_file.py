@@ -30,11 +30,11 @@ class Draft(TypedDict):
 
 
 def draft_orders(
-    forecast: Forecast, stock: pd.DataFrame, policy: Policy, calendar: Calendar, seed: int
+    forecast: Forecast, stock: pd.DataFrame, policy: Policy, calendar: Calendar, seed: int, among: int = 0
 ) -> tuple[Draft, pd.DataFrame]:
-    """The draft for a row of `stock` for each series, and what is odd about that stock."""
-    orders, lots = wanted_orders(forecast, stock, policy, seed)
-    advice = lost_sales_advice(forecast, stock, policy, orders.order.to_numpy())
+    """The draft for a row of `stock` for each series, and what is odd about that stock; see `wanted_orders`."""
+    orders, lots = wanted_orders(forecast, stock, policy, seed, among)
+    advice = lost_sales_advice(forecast, stock, policy, orders.order.to_numpy(), among)
     draft = Draft(keys=packed(forecast.keys), orders=packed(orders), lots=packed(lots), advice=advice)
     return draft, stock_findings(forecast, stock, policy, orders, calendar)
 

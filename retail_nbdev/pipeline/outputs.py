@@ -70,7 +70,7 @@ def _stock_outputs(decisions: "Decisions", panel: Panel, forecast: Forecast, see
     if decisions.stock is None:
         return _StockOutputs(None, forecast.findings, np.zeros(0, int), panel.names[:0])
     rows, used = match_stock(decisions.stock, panel.keys)
-    draft, found = draft_orders(forecast, rows, decisions.policy, panel.calendar, seed)
+    draft, found = draft_orders(forecast, rows, decisions.policy, panel.calendar, seed, decisions.n_series)
     if forecast.findings is not None:
         found = in_one_table([forecast.findings, found])
     unstocked = panel.names[rows.on_hand.isna() & ~has_ended(forecast, rows)]
@@ -115,6 +115,7 @@ class Decisions:
     totals: list[str] | None = None  # the columns to sum by
     draws: int = 0  # for the totals; the same in every partition, so that they can be added
     why: bool = False
+    n_series: int = 0  # in all partitions
     is_filtered: bool = False  # whether --where left out sales that the stock file may still list
 
     def tables(self, model: Forecaster, panel: Panel, forecast: Forecast) -> dict[str, pd.DataFrame]:

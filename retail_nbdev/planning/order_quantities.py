@@ -13,7 +13,7 @@ import pandas as pd
 from ..core.forecast import Forecast
 from ..data.calendar import Array
 from .carry_over import MOST_LATER_CYCLES, least_cost_service
-from .demand_paths import even_paths, path_quantile, random_paths
+from .demand_paths import MOST_RANDOM_SERIES, even_paths, path_quantile, random_paths
 from .order_cycle import Cycle, cycle_level, latest_end, simulate_cycle
 from .order_rules import Packs, cheaper_rounding, last_change
 from .shelf import Inventory
@@ -52,17 +52,18 @@ def _steps_needed(inventory: Inventory, terms: Terms, review: int, horizon: int)
 
 
 def _batches(
-    forecast: Forecast, inventory: Inventory, terms: Terms, review: int, seed: int
+    forecast: Forecast, inventory: Inventory, terms: Terms, review: int, seed: int, among: int
 ) -> Iterator[tuple[Array, Array]]:
     """All series in batches: their positions, and their demand as steps by series by paths."""
     is_simulated = (
         inventory.loses_sales.any() | (inventory.lead_time_sd > 0) | _is_perishable(inventory, review)
     )
+    is_simulated |= among > MOST_RANDOM_SERIES
     cover = inventory.lead_time.max() + review
     yield from random_paths(forecast, np.flatnonzero(~is_simulated), cover, seed)
     n_steps = _steps_needed(inventory, terms, review, len(forecast.dates))
     for steps in np.unique(n_steps[is_simulated]):
-        yield from even_paths(forecast, np.flatnonzero(is_simulated & (n_steps == steps)), steps, seed)
+        yield from even_paths(forecast, np.flatnonzero(is_simulated & (n_steps == steps)), steps, seed, among)
 
 # %% ../../nbs/api/planning/order_quantities.ipynb #d03f5412
 def _service_targets(demand: Array, inventory: Inventory, terms: Terms, review: int, horizon: int) -> Array:
@@ -146,15 +147,22 @@ def _plan_batch(
 
 # %% ../../nbs/api/planning/order_quantities.ipynb #b75de0a0
 def order_quantities(
-    forecast: Forecast, inventory: Inventory, terms: Terms, review: int, seed: int = 0, in_lots: bool = False
+    forecast: Forecast,
+    inventory: Inventory,
+    terms: Terms,
+    review: int,
+    seed: int = 0,
+    in_lots: bool = False,
+    among: int = 0,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """A row for each series; and with `in_lots`, the lots of the orders, for a spend limit.
 
     A row has the `level`, the `order`, its `risk` of a stock-out, the rule that it is `limited_by`, and how much
-    more than demand is expected to leave the shelf, as `beyond_demand`.
+    more than demand is expected to leave the shelf, as `beyond_demand`. `among` is the number of series in
+    the whole catalogue, if the forecast has only a part.
     """
     plans, all_lots = [], []
-    for series, demand in _batches(forecast, inventory, terms, review, seed):
+    for series, demand in _batches(forecast, inventory, terms, review, seed, max(among, len(terms.aim))):
         own_terms = Terms(*(values[series] for values in terms))
         plan, lots = _plan_batch(
             demand, inventory.select(series), own_terms, review, len(forecast.dates), seed, in_lots

@@ -182,12 +182,12 @@ def _terms_of(stock: pd.DataFrame, policy: Policy, is_count: Array) -> Terms:
 
 
 def _plan_all(
-    forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int
+    forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int, among: int = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """`order_quantities` for the rows of stock, as if each had a stock on hand and none had ended."""
     terms = _terms_of(stock, policy, forecast.is_count[:, 0])
     in_lots = policy.spend_limit is not None
-    return order_quantities(forecast, inventory_of(stock, policy), terms, policy.review, seed, in_lots)
+    return order_quantities(forecast, inventory_of(stock, policy), terms, policy.review, seed, in_lots, among)
 
 
 def stock_levels(forecast: Forecast, lead: Array, policy: Policy, seed: int = 0) -> Array:
@@ -220,10 +220,13 @@ def with_keys(keys: pd.DataFrame, orders: pd.DataFrame) -> pd.DataFrame:
 
 # %% ../../nbs/api/planning/orders.ipynb #be2e2007
 def wanted_orders(
-    forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int = 0
+    forecast: Forecast, stock: pd.DataFrame, policy: Policy, seed: int = 0, among: int = 0
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The orders before any spend limit and without their keys, and the lots from which `within_limit` buys."""
-    plan, lots = _plan_all(forecast, stock, policy, seed)
+    """The orders before any spend limit and without their keys, and the lots from which `within_limit` buys.
+
+    `among` is the number of series in the whole catalogue, if the forecast has only a part.
+    """
+    plan, lots = _plan_all(forecast, stock, policy, seed, among)
     is_ended, is_disputed = has_ended(forecast, stock), _disputed(forecast, stock)
     is_blank = stock.on_hand.isna().to_numpy() | is_disputed
     level = plan.level.mask(is_ended, 0).mask(is_disputed)
@@ -258,14 +261,16 @@ _SERIES_COMPARED = 300  # at most; a judgement that trades the figure's precisio
 _MUCH = 0.1  # a judgement: the share of all ordered units that is worth a line
 
 
-def lost_sales_advice(forecast: Forecast, stock: pd.DataFrame, policy: Policy, order: Array) -> list[str]:
+def lost_sales_advice(
+    forecast: Forecast, stock: pd.DataFrame, policy: Policy, order: Array, among: int = 0
+) -> list[str]:
     """A line on how much less `--lost-sales` would order than `order`, if that is much."""
     ordered = np.flatnonzero(order > 0)
     if policy.lost_sales or not len(ordered):
         return []
     sample = ordered[:: 1 + len(ordered) // _SERIES_COMPARED]
     as_lost = replace(policy, lost_sales=True, spend_limit=None)
-    plan, _ = _plan_all(forecast.select(sample), stock.iloc[sample], as_lost, seed=0)
+    plan, _ = _plan_all(forecast.select(sample), stock.iloc[sample], as_lost, seed=0, among=among)
     saved = 1 - plan.order.sum() / order[sample].sum()
     if saved < _MUCH:
         return []

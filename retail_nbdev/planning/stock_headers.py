@@ -94,7 +94,9 @@ def find_columns(headers: Iterable[str], usual: dict[str, str] = _HEADERS) -> di
     return columns
 
 # %% ../../nbs/api/planning/stock_headers.ipynb #b0a85938
-def _id_header(table: Table, name: str, free: list[str], known: pd.Series | None) -> str | None:
+def _id_header(
+    table: Table, name: str, free: list[str], known: pd.Series | None, is_only_id: bool
+) -> str | None:
     """Which of the `free` headers holds the id `name`, whose values in the sales are `known`."""
     alike = [header for header in free if bare(header) == bare(name)]
     if alike or not free:
@@ -103,7 +105,7 @@ def _id_header(table: Table, name: str, free: list[str], known: pd.Series | None
     akin = [header for header in free if any(mentions(header, words) for words in families)]
     if known is not None:
         wanted = exact_keys(known.drop_duplicates().to_frame())
-        for candidates in (akin, free):
+        for candidates in (akin, free) if is_only_id else (akin,):
             shares = {header: exact_keys(table.rows[[header]]).isin(wanted).mean() for header in candidates}
             if max(shares.values(), default=0) > 0.5:
                 return max(shares, key=shares.__getitem__)
@@ -117,7 +119,7 @@ def find_ids(table: Table, ids: list[str], taken: Iterable[str], keys: pd.DataFr
     for name in ids:
         free = [header for header in table.rows if header not in (*taken, *found.values())]
         if name not in found and (
-            header := _id_header(table, name, free, None if keys is None else keys[name])
+            header := _id_header(table, name, free, None if keys is None else keys[name], len(ids) == 1)
         ):
             found[name] = header
     return found

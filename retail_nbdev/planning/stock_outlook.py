@@ -14,7 +14,7 @@ from ..cleaning.exceptions import EXCEPTION_COLUMNS, in_one_table
 from ..core.forecast import Forecast
 from ..data.calendar import Array, Calendar
 from .deliveries import dated_deliveries
-from .demand_paths import even_paths, repeated_steps
+from .demand_paths import FEWEST_PATHS, even_paths, repeated_steps
 from .orders import Policy, has_ended, inventory_of
 from .shelf import run_shelf
 from .stock_file import stock_keys
@@ -47,7 +47,8 @@ def projected_stock(
     n_series, horizon = forecast.mean.shape
     received = inventory.received(horizon, inventory.lead_time[:, None], np.nan_to_num(order))
     projection = Projection(*np.full((len(Projection._fields), n_series, horizon), np.nan))
-    for series, demand in even_paths(forecast, np.flatnonzero(stock.on_hand.notna()), horizon, seed):
+    stocked = np.flatnonzero(stock.on_hand.notna())
+    for series, demand in even_paths(forecast, stocked, horizon, seed, most_paths=FEWEST_PATHS):
         run = run_shelf(demand, received[:, series], policy.lost_sales, inventory.shelf_life[series])
         short = run.short
         outcomes = Projection(run.left, received[:, series], short, run.expired, risk=short > 0)

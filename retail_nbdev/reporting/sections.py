@@ -137,7 +137,7 @@ def orders_section(job: Job, result: Backtest | None) -> None:
         return
     policy, forecast = job.decisions.policy, job.forecast
     stock, _ = match_stock(job.decisions.stock, job.panel.keys)
-    orders, lots = wanted_orders(forecast, stock, policy, seed=job.model.seed)
+    orders, lots = wanted_orders(forecast, stock, policy, job.model.seed, among=job.catalogue.n_series)
     remarks = lost_sales_advice(forecast, stock, policy, orders.order.to_numpy())
     if job.panel.n_series == job.catalogue.n_series:
         orders = within_limit(orders, lots, policy.spend_limit)
