@@ -105,6 +105,7 @@ def test_stock_that_expires_covers_nothing():
         ({"case_size": 12}, 60, "case_size", 0),
         ({"case_size": 12, "min_order": 65}, 72, "min_order", 0),
         ({"shelf_life": 2}, 20, "shelf_life", 1),
+        ({"shelf_life": 2, "case_size": 6}, 24, "shelf_life", 1),
         ({"shelf_life": 2, "min_order": 70}, 70, "min_order", 1),
         ({"max_stock": 45, "on_hand": 10, "case_size": 12}, 24, "max_stock", 1),
         ({"max_stock": 45, "min_order": 48}, 0, "max_stock", 1),

@@ -104,9 +104,11 @@ def _apply_rules(
 
     units = Packs(np.where(terms.is_count, 1, np.nan), packs.min_order)
     is_under_minimum = packs.in_cases(fresh) < packs.min_order
+    is_capped = units.in_cases(fresh) < units.in_cases(lacking)
+    before_minimum = np.where(is_under_minimum, units.in_cases(fresh), rounded)
     stages = {
-        "shelf_life": units.in_cases(fresh),
-        "case_size": np.where(is_under_minimum, units.in_cases(fresh), rounded),
+        "shelf_life": np.where(is_capped, before_minimum, units.in_cases(lacking)),
+        "case_size": before_minimum,
         "min_order": rounded,
         "max_stock": order,
     }

@@ -68,12 +68,11 @@ def _show_orders(panel: Panel, stock: pd.DataFrame, orders: pd.DataFrame, texts:
             "Safety stock": orders.safety_stock,
             "Order up to": orders.order_up_to,
             "Order": orders.order,
-            "Arrives": orders.arrives.astype(str),
-            "Risk of a stock-out": orders.stock_out_risk,
+            "Stock-out risk": orders.stock_out_risk,
             "Set by": orders.limited_by.str.replace("_", " "),
         }
     )
-    largest = table(rows.nlargest(_TABLE_ROWS, "Order"), formats={"Risk of a stock-out": ".1%"})
+    largest = table(rows.nlargest(_TABLE_ROWS, "Order"), formats={"Stock-out risk": ".1%"})
     display(heading("What to order"), paragraphs(*texts), largest)
 
     missing = rows.Series[orders.order.isna()]
