@@ -57,7 +57,8 @@ def released():
 def accepts(now, then):
     """Whether every call that suited the arguments `then` suits those of `now`."""
     now, then = (re.findall(r"[\w*=]+", text) for text in (now, then))
-    positional = [word.rstrip("=") for word in then[: then.index("*") if "*" in then else None]]
+    before_star = then[: then.index("*") if "*" in then else None]
+    positional = [word.rstrip("=") for word in before_star if not word.startswith("**")]
     keeps_order = [word.rstrip("=") for word in now[: len(positional)]] == positional
     keeps_all = all(word in now or f"{word}=" in now for word in then)
     needs_no_more = all(word in then or word.endswith("=") or word.startswith("*") for word in now)
@@ -66,6 +67,7 @@ def accepts(now, then):
 
 def test_a_changed_signature_is_noticed():
     assert accepts("(a, b=, c=, *, d=)", "(a, b)")
+    assert accepts("(a, *, b=, **rest)", "(a, **rest)") and not accepts("(a)", "(a, **rest)")
     for changed in ("(b, a)", "(a)", "(a, b, c)", "(a, *, b)", "(a, c)"):
         assert not accepts(changed, "(a, b)")
 
