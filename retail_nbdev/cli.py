@@ -130,6 +130,11 @@ def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
 )
 @click.option("--model", metavar="NAME", help="Model to use; a wrong name lists them all.  [default: auto]")
 @click.option("--from-model", metavar="DIR", help="Forecast with a saved model, and no refit.")
+@click.option(
+    "--pretrained",
+    metavar="NAME",
+    help="Add Chronos to auto: weights on the hub, such as amazon/chronos-2, or a folder.",
+)
 @click.option("--no-cleaning", is_flag=True, help="Learn from the history as it is, odd sales included.")
 @_decision_flags
 @_running_flags

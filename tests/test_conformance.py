@@ -116,7 +116,16 @@ def test_another_products_history_does_not_cross_into_this_one(name):
     model = fitted(name)[0]
     others_larger = replace(SHOP, sales=np.r_[SHOP.sales[:1], SHOP.sales[1:] * 100])
     ours, beside = (model.predict(panel).mean[0] for panel in (SHOP, others_larger))
-    reads_its_groups = name in ("auto", "boosted", "mixer", "smoothing", "barnn", "two_tier", "structural", "chronos")
+    reads_its_groups = name in (
+        "auto",
+        "boosted",
+        "mixer",
+        "smoothing",
+        "barnn",
+        "two_tier",
+        "structural",
+        "chronos",
+    )
     np.testing.assert_allclose(beside.sum(), ours.sum(), rtol=0.25 if reads_its_groups else 1e-4)
 
 

@@ -22,7 +22,8 @@ def forecast_of(name, panel, horizon, **settings):
 
 
 @pytest.mark.parametrize(
-    ("freq", "length", "level", "is_strong"), [("W", 120, 200, True), ("W", 120, 12, False), ("D", 300, 8, False)]
+    ("freq", "length", "level", "is_strong"),
+    [("W", 120, 200, True), ("W", 120, 12, False), ("D", 300, 8, False)],
 )
 def test_a_price_beyond_the_history_is_extrapolated(freq, length, level, is_strong, tmp_path):
     rng = np.random.default_rng(0)
@@ -50,7 +51,9 @@ def test_a_deep_promotion_does_not_lift_the_weeks_after_it():
     price = rng.choice([1, 0.8, 0.5], (20, 84), p=[0.75, 0.15, 0.1])
     price[:, 78:80], price[:, 80:] = 0.5, 1
     sales = rng.poisson(50 * price[:, :80] ** -3.5 * rng.lognormal(0, 0.15, (20, 80)))
-    assert forecast_of("auto", panel_from_array(sales, "W", price=price), 4).mean.mean() == pytest.approx(50, rel=0.08)
+    assert forecast_of("auto", panel_from_array(sales, "W", price=price), 4).mean.mean() == pytest.approx(
+        50, rel=0.08
+    )
 
 
 def test_a_short_history_of_takings_follows_the_days_open():
@@ -78,7 +81,9 @@ def test_the_zeros_before_an_opening_are_no_base_to_grow_from(freq, length, open
     sales[0, :opening] = 0
     forecast = forecast_of("auto", panel_from_array(sales, freq, "2021-01-01"), horizon)
     np.testing.assert_allclose(forecast.mean[0], 900, rtol=0.05)
-    assert forecast.quantile(0.9)[0].max() < 1000 and any("before the first sale" in n for n in forecast.notes)
+    assert forecast.quantile(0.9)[0].max() < 1000 and any(
+        "before the first sale" in n for n in forecast.notes
+    )
 
 
 def test_slow_movers_and_steady_series_have_no_launch():
@@ -105,7 +110,9 @@ def test_the_posterior_is_that_of_the_joint_normal():
     for series, age in enumerate([60, 25]):
         past, history = matrix[3 : 3 + age, 3 : 3 + age], values[series, :age]
         gains = np.linalg.solve(past, matrix[3 : 3 + age, :3]).T
-        np.testing.assert_allclose(found.mean[series][::-1], history.mean() + gains @ (history - history.mean()), atol=1e-5)
+        np.testing.assert_allclose(
+            found.mean[series][::-1], history.mean() + gains @ (history - history.mean()), atol=1e-5
+        )
         variance = np.diag(matrix[:3, :3] - gains @ matrix[3 : 3 + age, :3])[::-1]
         np.testing.assert_allclose(found.variance[series] / found.variance[series, 0], variance / variance[0])
         surprise = found.surprises[series, 1] / np.sqrt(past[1, 1] - past[0, 1] ** 2 / past[0, 0])
@@ -130,7 +137,12 @@ def test_a_fold_that_shares_the_fits_work_does_not_see_its_own_sales(name):
     later = np.arange(90) >= 80
 
     def fold(sales):
-        panel = get_model("naive", cleaning=False).fit(panel_from_array(sales, "W"), 4)._prepared(panel_from_array(sales, "W")).panel
+        panel = (
+            get_model("naive", cleaning=False)
+            .fit(panel_from_array(sales, "W"), 4)
+            ._prepared(panel_from_array(sales, "W"))
+            .panel
+        )
         folds = Folds(horizon=4, cutoffs=[80], series=np.array([1, 4]))
         return get_model(name, budget="quick")._forecast_folds(with_cache(panel), folds)[0]
 

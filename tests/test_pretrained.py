@@ -11,8 +11,12 @@ from retail_nbdev import InputError, get_model, load_model, simulate_shop
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.evaluation.point_metrics import wape
 from retail_nbdev.neural import pretrained_weights
+from retail_nbdev.neural.devices import find_device, seeded
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("chronos")]
+PATCHES = {"context_length": 256, "input_patch_size": 16, "input_patch_stride": 16, "output_patch_size": 16}
+OUTPUTS = {"quantiles": [0.1, 0.3, 0.5, 0.7, 0.9], "max_output_patches": 4}
+SMALL = {"d_model": 16, "d_kv": 8, "d_ff": 16, "num_layers": 1, "num_heads": 2}
 SHOP = simulate_shop(stores=1, products=4, days=200)
 
 
@@ -20,11 +24,12 @@ SHOP = simulate_shop(stores=1, products=4, days=200)
 def small_weights(tmp_path_factory):
     chronos = pytest.importorskip("chronos")
     folder = tmp_path_factory.mktemp("weights")
-    chronos.Chronos3Model(chronos.Chronos3Config(**SMALL)).save_pretrained(folder)
+    config = chronos.Chronos3Config(
+        **SMALL, chronos_config=PATCHES | OUTPUTS, chronos_pipeline_class="Chronos3Pipeline"
+    )
+    with seeded(0, find_device("cpu")):
+        chronos.Chronos3Model(config).save_pretrained(folder)
     return folder
-
-
-SMALL = {}
 
 
 def test_auto_gives_useless_weights_less_than_their_prior(small_weights, cli, sales, tmp_path):
@@ -38,7 +43,9 @@ def test_a_saved_model_refuses_other_weights(small_weights, tmp_path):
     folder = shutil.copytree(small_weights, tmp_path / "weights")
     model = get_model("chronos", pretrained=str(folder)).fit(SHOP.panel, 7)
     model.save(tmp_path / "model")
-    np.testing.assert_array_equal(load_model(tmp_path / "model").predict(SHOP.panel).knots, model.predict(SHOP.panel).knots)
+    np.testing.assert_array_equal(
+        load_model(tmp_path / "model").predict(SHOP.panel).knots, model.predict(SHOP.panel).knots
+    )
 
     pretrained_weights.load_pipeline.cache_clear()
     with (folder / "model.safetensors").open("r+b") as file:
@@ -48,7 +55,9 @@ def test_a_saved_model_refuses_other_weights(small_weights, tmp_path):
         load_model(tmp_path / "model").predict(SHOP.panel)
 
 
-@pytest.mark.parametrize("extra", [{"auto_map": {"AutoModel": "own.Model"}}, {"_attn_implementation": "who/kernel"}])
+@pytest.mark.parametrize(
+    "extra", [{"auto_map": {"AutoModel": "own.Model"}}, {"_attn_implementation": "who/kernel"}]
+)
 def test_weights_that_ask_for_code_are_refused(small_weights, tmp_path, extra):
     folder = shutil.copytree(small_weights, tmp_path / "weights")
     (folder / "config.json").write_text(json.dumps(json.loads((folder / "config.json").read_text()) | extra))
@@ -58,7 +67,9 @@ def test_weights_that_ask_for_code_are_refused(small_weights, tmp_path, extra):
 
 def test_with_no_network_the_message_says_how_to_pass_a_folder(run, tmp_path):
     pytest.importorskip("chronos")
-    done = run("forecast", "--model", "chronos", "--no-report", HF_HUB_OFFLINE="1", HF_HUB_CACHE=str(tmp_path))
+    done = run(
+        "forecast", "--model", "chronos", "--no-report", HF_HUB_OFFLINE="1", HF_HUB_CACHE=str(tmp_path)
+    )
     assert done.returncode == 2 and "--pretrained weights" in done.stderr and "Traceback" not in done.stderr
 
 

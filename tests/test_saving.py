@@ -26,7 +26,9 @@ def test_a_stored_model_opens_and_forecasts_as_it_did(folder, request):
     if is_pretrained:
         request.getfixturevalue("hub_weights")
     made = forecast_of(load_model(folder), folder)
-    np.testing.assert_allclose(made, pd.read_csv(folder / "forecast.csv"), rtol=0.03 if is_pretrained else 2e-3)  # some CPUs use bfloat16
+    np.testing.assert_allclose(
+        made, pd.read_csv(folder / "forecast.csv"), rtol=0.03 if is_pretrained else 2e-3
+    )  # some CPUs use bfloat16
 
 
 @pytest.mark.parametrize(

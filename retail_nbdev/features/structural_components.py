@@ -17,6 +17,7 @@ START = {
     "level": 2.0,
     "trend": 1.0,
     "season": 1.0,
+    "high season": 0.5,
     "weeks of the year": 0.3,
     "days of the year": 0.3,
     "peak": 1.0,
@@ -54,6 +55,7 @@ def _by_distance(calendar: Calendar, length: int) -> dict[str, Array]:
         "peak": np.maximum(1 - off_the_date / max(period_days, 1.5), 0) * np.exp(-years / _SEASON_YEARS),
     }
     if calendar.freq != "M":
+        components["high season"] = np.exp(-40 * np.sin(np.pi * years) ** 2 - years / _SEASON_YEARS)
         components["weeks of the year"] = np.exp(-off_the_date / 20 - years / 6)
     if calendar.freq == "D":
         is_same_weekday = days % 7 == 0

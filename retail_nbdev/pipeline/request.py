@@ -73,7 +73,17 @@ def _check_folders(out: Path) -> None:
         if path.is_file():
             raise InputError(f"{path} is a file, where a folder is needed. Choose another --out.")
 
-# %% ../../nbs/api/pipeline/request.ipynb #82632731
+# %% ../../nbs/api/pipeline/request.ipynb #d7b23fcd
+def _check_pretrained(model: str | None, from_model: str | None) -> None:
+    """Refuse pretrained weights where no model would use them."""
+    if from_model:
+        raise InputError("A saved model keeps the weights of its fit. Leave out --pretrained, or fit again.")
+    if model not in (None, "auto", "chronos"):
+        raise InputError(
+            f"--pretrained is for the models auto and chronos, not {model}. Leave out one of the two."
+        )
+
+
 def _refuse_file_flags(reading: dict[str, Any]) -> None:
     """Refuse the reading flags that the simulated shop has no use for."""
     file_flags = set(reading) - {"stockout", "events"}
@@ -126,6 +136,8 @@ class Request:
             raise InputError(
                 "A saved model cleans as it did at its fit. Leave out --no-cleaning, or fit again."
             )
+        if "pretrained" in self.settings:
+            _check_pretrained(self.model, self.from_model)
         _check_folders(self.out)
         check_destination([self.out / name for name in OUTPUTS], self.inputs)
 
@@ -156,6 +168,7 @@ def make_request(**flags: Any) -> Request:
         horizon = whole_number(horizon, "--horizon")
 
     settings = given(flags, ["budget", "seed", "device"])
+    settings |= _given_as_text(flags, ["pretrained"])
     if _is_on(flags.get("no_cleaning")):
         settings["cleaning"] = False
 
