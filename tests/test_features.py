@@ -16,13 +16,13 @@ from retail_nbdev import InputError, get_model, load_model, old_paths
 from retail_nbdev.cleaning.stage import AS_RECORDED
 from retail_nbdev.data.covariate import Covariate
 from retail_nbdev.data.panel import panel_from_array
+from retail_nbdev.evaluation.member_weights import weighing_cutoffs
 from retail_nbdev.features import feature_cache
 from retail_nbdev.features.feature_cache import cached, cached_inputs, cached_smoother, with_cache
 from retail_nbdev.features.feature_matrix import make_features
 from retail_nbdev.features.reference_forecast import Anchors
 from retail_nbdev.features.training_rows import future_rows
 from retail_nbdev.models import base_tabular
-from retail_nbdev.models.auto import weighing_cutoffs
 from retail_nbdev.runtime.fingerprints import fingerprint
 
 HORIZON = 3

@@ -8,6 +8,9 @@ import pytest
 from retail_nbdev.datasets.walmart import _stand_in
 from retail_nbdev.experiments.study import STUDIES
 
+# Tables that a study writes, and its committed report does not hold. Regenerating a report empties its entry.
+NEWER_TABLES = {"benchmark": ["fev_members.csv", "fev_retail.csv", "pretrained.csv"]}
+
 
 def names(folder, kind):
     return sorted(path.name for path in (folder / kind).iterdir())
@@ -38,8 +41,11 @@ def test_a_study_on_its_stand_in(run, root, tmp_path, name):
     assert all((pd.read_csv(path).data == "simulated").all() for path in (folder / "tables").iterdir())
     page = (folder / "report.html").read_text()
     assert "(simulated data)</h1>" in page and "The answer appears here" not in page
-    for kind in ("tables", "figures"):
-        assert names(folder, kind) == names(root / "reports" / name, kind)
+    assert names(folder, "figures") == names(root / "reports" / name, "figures")
+    assert {*names(folder, "tables")} == {
+        *names(root / "reports" / name, "tables"),
+        *NEWER_TABLES.get(name, ()),
+    }
 
 
 @pytest.mark.parametrize("name", STUDIES)

@@ -127,7 +127,9 @@ def _split(sales: _LogSales, year: int) -> _Parts:
     loading = divide((change * shop_change).sum(axis=1) + prior, (shop_change**2).sum(axis=1) + prior, 1)
     loading = loading.clip(0, _MOST_LOADING)[:, None]
     return _Parts(
-        _histories(shop, usable.any(axis=0)[None]), loading, _histories(values - loading * shop, usable)
+        _histories(shop, usable.max(axis=0, keepdims=True)),
+        loading,
+        _histories(values - loading * shop, usable),
     )
 
 # %% ../../nbs/api/models/structural.ipynb #98e6c20b
