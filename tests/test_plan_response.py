@@ -1,5 +1,7 @@
 """The response to the plan, launches and the structural model, against planted truths and independent code."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -84,6 +86,30 @@ def test_the_zeros_before_an_opening_are_no_base_to_grow_from(freq, length, open
     assert forecast.quantile(0.9)[0].max() < 1000 and any(
         "before the first sale" in n for n in forecast.notes
     )
+
+
+@pytest.mark.parametrize("periods_open", [1, 2, 3])
+def test_a_store_that_has_only_just_opened(periods_open):
+    sales = np.random.default_rng(0).poisson(900, (8, 70)).astype(float)
+    sales[0, :-periods_open], sales[0, -periods_open] = 0, 450  # it opened in the middle of a week
+    forecast = forecast_of("auto", panel_from_array(sales, "W"), 6)
+    np.testing.assert_allclose(forecast.mean[0], 900, rtol=0.12)
+
+
+def test_a_rivals_cut_takes_sales_and_an_own_cut_adds_them():
+    rng = np.random.default_rng(0)
+    price = rng.uniform(0.7, 1.1, (30, 3, 62))
+    price[:, :, -2:] = 0.9
+    price[:, 0, -2:], price[:, 1, -1] = 0.8, 0.72
+    demand = (50 * price**-2 * np.where(price == price.min(axis=1, keepdims=True), 2, 1)).reshape(90, 62)
+    keys = pd.MultiIndex.from_product([range(30), list("abc")], names=["store", "brand"]).to_frame(
+        index=False
+    )
+    panel = replace(
+        panel_from_array(rng.poisson(demand[:, :60]), "W", price=price.reshape(90, 62)), keys=keys
+    )
+    cheapest, undercut = forecast_of("auto", panel, 2).mean[::3].mean(axis=0)
+    assert cheapest / undercut > 1.3  # the truth is 2, and its own price alone says 1
 
 
 def test_slow_movers_and_steady_series_have_no_launch():

@@ -11,12 +11,14 @@ import numpy as np
 
 from retail_nbdev.cleaning.plan_response import (
     LOG_LIFT_LIMITS,
+    Response,
     is_price_like,
     plan_response,
     regressor,
     usual_of,
     without_lift,
 )
+from .plan_trees import grow_trees, trees_lift, trees_share
 from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.column_selection import Inputs
@@ -37,28 +39,44 @@ class PlanAdjustment(TypedDict):
     inputs: Inputs
     is_strong: bool
     ranges: dict[str, PriceRange]  # for each column that acts as a price does
+    trees: str  # empty if they have no share
+    trees_share: float
 
 
-_STRONG_SHARE = 0.5
-_MOST_SERIES = 1000  # an even sample is enough to decide
 _RANGE_LEVELS = (0.001, 0.999)  # so that one mistyped price does not set the range
 
 
-def fit_adjustment(panel: Panel) -> PlanAdjustment:
-    """Measure how much the plan explains, and how far each price has moved."""
-    inputs = cached_inputs(panel)
-    if not inputs["known"]:
-        return PlanAdjustment(inputs=inputs, is_strong=False, ranges={})
+def _price_ranges(panel: Panel, response: Response) -> dict[str, PriceRange]:
+    """The range and the elasticity of each column that acts as a price does."""
     now = panel.n_periods
-    sample = panel.select(slice(None, None, 1 + panel.n_series // _MOST_SERIES))
-    response = plan_response(sample, inputs, now)
     ranges = {}
     for name, theta in response.theta.items():
         column = panel.known[name].filled(now)
         if is_price_like(column, now):
             low, high = np.quantile(regressor(column, now)[panel.observed], _RANGE_LEVELS).tolist()
             ranges[name] = PriceRange(low=low, high=high, elasticity=float(theta.mean()))
-    return PlanAdjustment(inputs=inputs, is_strong=response.explained(sample) >= _STRONG_SHARE, ranges=ranges)
+    return ranges
+
+# %% ../../nbs/api/cleaning/plan_adjustment.ipynb #f6d8d108
+_STRONG_SHARE = 0.5
+_MOST_SERIES = 1000  # an even sample is enough to tell whether the plan is strong
+
+
+def fit_adjustment(panel: Panel) -> PlanAdjustment:
+    """Measure how much the plan explains, and how far each price has moved."""
+    inputs = cached_inputs(panel)
+    adjustment = PlanAdjustment(inputs=inputs, is_strong=False, ranges={}, trees="", trees_share=0)
+    if not inputs["known"]:
+        return adjustment
+    sample = panel.select(slice(None, None, 1 + panel.n_series // _MOST_SERIES))
+    response = plan_response(sample, inputs, panel.n_periods)
+    adjustment["ranges"] = _price_ranges(panel, response)
+    adjustment["is_strong"] = response.explained(sample) >= _STRONG_SHARE
+    if adjustment["is_strong"]:
+        adjustment["trees_share"] = trees_share(panel, inputs)
+    if adjustment["trees_share"]:
+        adjustment["trees"] = grow_trees(panel, inputs, plan_response(panel, inputs, panel.n_periods))
+    return adjustment
 
 # %% ../../nbs/api/cleaning/plan_adjustment.ipynb #0939d681
 def _within_ranges(panel: Panel, ranges: dict[str, PriceRange], horizon: int) -> tuple[Panel, Array]:
@@ -87,6 +105,12 @@ def adjusted(panel: Panel, adjustment: PlanAdjustment | None, horizon: int) -> t
     seen, factor = _within_ranges(panel, adjustment["ranges"], horizon)
     if adjustment["is_strong"]:
         lift = plan_response(panel, adjustment["inputs"], panel.n_periods + horizon).lift
+        if share := adjustment["trees_share"]:
+            from_trees = trees_lift(
+                adjustment["trees"], seen, adjustment["inputs"], panel.n_periods + horizon
+            )
+            from_trees[:, panel.n_periods :] *= factor  # trees cannot extrapolate
+            lift = lift ** (1 - share) * from_trees**share
         seen, factor = without_lift(seen, lift), lift[:, panel.n_periods :]
     # The members keep the columns, though the adjusted sales show little link to them: a promotion is less certain.
     return with_inputs(seen, adjustment["inputs"]), factor

@@ -21,7 +21,7 @@ from .censoring import uncensored
 from .disruptions import find_disruptions
 from .endings import find_endings
 from .exceptions import ended_rows, growth_rows, replaced_rows, shift_rows
-from .launches import launch_periods
+from .launches import first_period_factors, launch_periods
 from .level_shifts import find_growth, find_shifts
 from .spans import Spans, runs
 from .spikes import SpikeRisk, find_spikes, spike_risk
@@ -140,7 +140,10 @@ def _without_launches(panel: Panel) -> tuple[Panel, list[str]]:
         f"Not learned from: the zeros before the first sale, or the slow start, of {count(len(names), 'series')} "
         f"({quoted(names, 2)}). --no-cleaning keeps them."
     )
-    return replace(panel, **{name: grid * ~left_out for name, grid in panel.grids().items()}), [note]
+    grids = {name: grid * ~left_out for name, grid in panel.grids().items()}
+    whole = grids["sales"][:, -1] * first_period_factors(panel, left_out)
+    grids["sales"][:, -1] = np.where(panel.is_count, whole.round(), whole)
+    return replace(panel, **grids), [note]
 
 
 def _near_holidays(panel: Panel, named: list[dict[str, Array]]) -> Array:
