@@ -97,7 +97,7 @@ def choose_weights(backtests: Sequence[Backtest], prior: Array, caution: float =
 
     def objective(parts: Array) -> float:
         weights = parts / _PARTS
-        return loss(weights) / prior_loss + caution * ((weights - prior) ** 2).sum()
+        return float(np.log(loss(weights) / prior_loss + 1e-9)) + caution * ((weights - prior) ** 2).sum()
 
     parts = _in_parts(prior)
     for _ in range(_MOST_MOVES):
