@@ -45,6 +45,7 @@ CASES |= {"smoothing_untidy": ("smoothing", "untidy_D", {}), "smoothing_445": ("
 # With the structural model, launches, and the plan taken out of the sales.
 CASES |= {f"structural_planned_{freq}": ("structural", f"planned_{freq}", {}) for freq in "DWM"}
 CASES |= {"auto_adjusted": ("auto", "planned_W", {}), "auto_strong_plan": ("auto", "priced_W", {})}
+CASES |= {"auto_rivals": ("auto", "rivals_W", {"members": ["structural", "smoothing"]})}
 EVENTS = pd.DataFrame(
     {
         "name": ["fair", "fair", "move", "stocktaking"],
@@ -62,6 +63,7 @@ READING = {freq: {"country": "US"} for freq in "DWM"} | {
     "untidy_D": {"country": "TR", "events": EVENTS},
     "445": {},
     "priced_W": {},
+    "rivals_W": {},
 }
 FREQUENCIES = {"D": ("D", 420), "W": ("7D", 120), "M": ("MS", 42)}
 
@@ -143,12 +145,31 @@ def priced_sales():
     return rows.assign(price=price, units=np.where(week < 97, units, np.nan))
 
 
+def rival_sales():
+    """Three brands in twelve stores, where the cheapest sells twice as much."""
+    rng = np.random.default_rng(5)
+    price = rng.uniform(0.7, 1.1, (12, 3, 80)).round(2)
+    units = rng.poisson(50 * price**-2 * np.where(price == price.min(axis=1, keepdims=True), 2, 1))
+    weeks = pd.date_range("2021-01-04", periods=80, freq="7D")
+    rows = pd.MultiIndex.from_product(
+        [list("ABCDEFGHIJKL"), list("abc"), weeks], names=["store", "brand", "date"]
+    )
+    return rows.to_frame(index=False).assign(
+        price=price.ravel(), units=np.where(np.arange(80) < 77, units, np.nan).ravel()
+    )
+
+
 def sales_tables():
     tables = {freq: simulated_sales(*shape) for freq, shape in FREQUENCIES.items()}
     tables |= {
         f"planned_{freq}": planned_sales(*shape, [20, 6, 3, 0.5]) for freq, shape in FREQUENCIES.items()
     }
-    tables |= {"untidy_D": untidy_sales(), "445": sales_by_445_month(), "priced_W": priced_sales()}
+    tables |= {
+        "untidy_D": untidy_sales(),
+        "445": sales_by_445_month(),
+        "priced_W": priced_sales(),
+        "rivals_W": rival_sales(),
+    }
     return tables | {"counts_M": planned_sales("MS", 42, [2, 0.5, 0.3, 0.1, 0.05, 0.02, 0.01, 0.01])}
 
 
