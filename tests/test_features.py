@@ -16,7 +16,6 @@ from retail_nbdev import InputError, get_model, load_model, old_paths
 from retail_nbdev.cleaning.stage import AS_RECORDED
 from retail_nbdev.data.covariate import Covariate
 from retail_nbdev.data.panel import panel_from_array
-from retail_nbdev.evaluation.member_weights import weighing_cutoffs
 from retail_nbdev.features import feature_cache
 from retail_nbdev.features.feature_cache import cached, cached_inputs, cached_smoother, with_cache
 from retail_nbdev.features.feature_matrix import make_features
@@ -128,14 +127,8 @@ def test_the_members_of_auto_compute_each_feature_once(panel, calls, stockouts):
     panel = replace(panel, stockouts=stockouts)
     model = get_model("auto", budget="quick", members=["boosted", "mixer", "smoothing"]).fit(panel, HORIZON)
     assert len(model.weights) == 3
-    fits = 2  # one before the folds, and one on everything
-    folds = len(weighing_cutoffs(panel, HORIZON))
-    assert Counter(calls) == {
-        "fit_inputs": fits,
-        "Smoother": folds + 1,  # the first fit shares its history with the first fold
-        "make_features": fits + folds,
-        "replay_rule": fits,
-    }
+    # The features are made once for the examples, and once for all the folds.
+    assert Counter(calls) == {"fit_inputs": 1, "Smoother": 1, "make_features": 2, "replay_rule": 1}
     calls.clear()
     model.predict(panel)
     assert Counter(calls) == {"Smoother": 1, "make_features": 1}

@@ -34,6 +34,7 @@ def small_weights(tmp_path_factory):
 
 
 def test_auto_gives_useless_weights_less_than_their_prior(small_weights, cli, sales, tmp_path):
+    sales["units"] *= 1 + 4 * (sales.date.dt.day_of_week > 4)  # a pattern that random weights cannot see
     sales.to_csv(tmp_path / "sales.csv", index=False)
     done = cli("forecast", "sales.csv", "--pretrained", small_weights, "--budget", "quick", "--no-report")
     assert done.returncode == 0, done.stderr

@@ -24,6 +24,7 @@ START = {
     "weekday": 0.3,
     "recent weekday": 0.1,
     "payday": 0.2,
+    "market day": 0.1,
     "holidays": 1.0,
     "weekdays": 0.5,
     "Easter": 0.5,
@@ -84,7 +85,10 @@ def _by_date(calendar: Calendar, length: int) -> dict[str, Array]:
         near = [np.zeros(length)]
         for distance in holiday_distances(calendar, length).values():
             near += [distance == offset for offset in _AROUND_HOLIDAY[calendar.freq]]
-        return {"payday": _payday_waves(calendar, length), "holidays": np.stack(near, axis=1)}
+        components = {"payday": _payday_waves(calendar, length), "holidays": np.stack(near, axis=1)}
+        if calendar.freq == "D":
+            components["market day"] = np.eye(31)[calendar.dates(length).day - 1]
+        return components
     if calendar.fiscal:
         return {}
     drivers = month_drivers(calendar, length)

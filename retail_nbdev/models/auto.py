@@ -166,7 +166,7 @@ class Auto(Combination[AutoState]):
                 member for member in [*members, pretrained] if member and member.name in weighing["weights"]
             ]
             unfitted = [member for member in chosen if not member.state]
-            for_each_member(unfitted, lambda member: member.fit(seen, self.horizon))
+            self._fit_each(unfitted, seen)
         return {**weighing, "plan": plan, "members": [member.to_tree() for member in chosen]}
 
     def _predict(self, panel: Panel) -> Forecast:

@@ -59,10 +59,11 @@ class Combination(Forecaster[_State]):
     def _member(self, name: str) -> Forecaster:
         return get_model(name, seed=self.seed, budget=self.budget, device=self.device)
 
+    def _fit_each(self, members: list[Forecaster], panel: Panel) -> list[Forecaster]:
+        return for_each_member(members, lambda member: member.fit(panel, self.horizon))
+
     def _fit_members(self, panel: Panel, names: Iterable[str]) -> CombinationState:
-        members = for_each_member(
-            [self._member(name) for name in names], lambda member: member.fit(panel, self.horizon)
-        )
+        members = self._fit_each([self._member(name) for name in names], panel)
         return CombinationState(members=[member.to_tree() for member in members])
 
     def _fitted_members(self) -> list[Forecaster]:

@@ -18,6 +18,7 @@ from ..data.calendar import Array
 from ..data.panel import Panel
 from ..features.feature_cache import cached_inputs
 from ..features.rolling import divide
+from .baselines import MovingAverage
 from ..neural.devices import find_device, has_fast_bfloat16, seeded
 from ..neural.pretrained_weights import Weights, find_weights, load_pipeline
 from ..runtime.messages import progress, quoted
@@ -116,7 +117,7 @@ class Chronos(Forecaster[ChronosState]):
         return ChronosState(weights=weights, known=inputs["known"], notes=inputs["notes"])
 
     def _predict(self, panel: Panel) -> Forecast:
-        return _forecast(self, panel)
+        return _with_fallback(_forecast(self, panel), panel)
 
     def _forecast_folds(self, panel: Panel, folds: Folds) -> list[Forecast]:
         if not self.state:
@@ -141,3 +142,17 @@ def _forecast(model: Chronos, panel: Panel) -> Forecast:
             knots[selling[batch]] = _batch_knots(pipeline, [tasks[number] for number in batch], model.horizon)
     knots *= mean[..., None]
     return forecast_for(panel, knots, _mean(knots))
+
+# %% ../../nbs/api/models/chronos.ipynb #7188538f
+_LEAST_PERIODS = 6
+
+
+def _with_fallback(forecast: Forecast, panel: Panel) -> Forecast:
+    """The forecast, with the moving average for series that are too short."""
+    is_short = panel.has_history & (panel.observed.sum(axis=1) < _LEAST_PERIODS)
+    if not is_short.any():
+        return forecast
+    average = MovingAverage(cleaning=False).fit(panel, len(forecast.dates)).predict(panel)
+    knots = np.where(is_short[:, None, None], average.knots, forecast.knots)
+    mean = np.where(is_short[:, None], average.mean, forecast.mean)
+    return forecast_for(panel, knots, mean, {"too little history for chronos: recent mean used": is_short})
