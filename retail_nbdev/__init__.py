@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from retail_nbdev.planning.scenarios import Scenario as Scenario
     from retail_nbdev.planning.scenarios import run_scenario as run_scenario
     from retail_nbdev.reading.read_sales import read_sales as read_sales
+    from retail_nbdev.review.overrides import apply_overrides as apply_overrides
+    from retail_nbdev.review.value_added import track_forecast as track_forecast
     from retail_nbdev.runtime.cluster import use_cluster as use_cluster
     from retail_nbdev.runtime.messages import InputError as InputError
     from retail_nbdev.runtime.messages import show_progress as show_progress
@@ -46,6 +48,8 @@ _HOMES = {
     "Change": "planning.scenarios",
     "Scenario": "planning.scenarios",
     "run_scenario": "planning.scenarios",
+    "apply_overrides": "review.overrides",
+    "track_forecast": "review.value_added",
     "use_cluster": "runtime.cluster",
     "show_progress": "runtime.messages",
     "InputError": "runtime.messages",

@@ -92,6 +92,10 @@ _decision_flags = _options(
     click.option(
         "--spend-limit", type=float, metavar="AMOUNT", help="The most that the orders may cost together."
     ),
+    click.option("--overrides", metavar="FILE", help="Your changes to the forecast: plan.xlsx, or a table."),
+    click.option(
+        "--track", metavar="DIR", help="Keep each run here, and score the earlier ones; writes accuracy.csv."
+    ),
     click.option("--scenario", metavar="FILE", help="Changes to the plan, or a preset; writes scenario.csv."),
     click.option("--totals", metavar="A,B", help="Columns to sum by; writes totals.csv."),
     click.option("--why", is_flag=True, help="Split the forecast into its parts; writes why.csv."),
@@ -106,11 +110,12 @@ def cli() -> None:
     """Probabilistic retail demand forecasts from the sales file that you have."""
     show_progress()
 
-# %% ../nbs/api/cli.ipynb #a2d48d73
+# %% ../nbs/api/cli.ipynb #b91b740b
 def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
     """Run the forecast notebook with the flags as its parameters, and write it to `out` with its results."""
-    from retail_nbdev.pipeline.job import results_folder
-    from retail_nbdev.reporting.notebook_runner import run_notebook, study_path, write_report
+    from retail_nbdev.pipeline.results_folder import results_folder
+    from retail_nbdev.reporting.notebook_runner import run_notebook, study_path
+    from retail_nbdev.reporting.page import write_page
 
     with results_folder(out) as scratch:
         parameters = flags | {
@@ -119,7 +124,18 @@ def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
             "staging": str(scratch),
         }
         notebook = run_notebook(study_path("forecast"), parameters)
-        write_report(notebook, scratch, "Sales forecast")
+        write_page(notebook, scratch)
+
+
+def _forecast_alone(flags: dict[str, Any]) -> None:
+    """Run the job in this process, with no report."""
+    from retail_nbdev.pipeline.job import run_job
+    from retail_nbdev.pipeline.request import make_request
+    from retail_nbdev.runtime.cluster import use_cluster
+
+    request = make_request(**flags)
+    with use_cluster(flags["scheduler"]):
+        run_job(request).write()
 
 # %% ../nbs/api/cli.ipynb #16deb128
 @cli.command()
@@ -139,21 +155,15 @@ def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
 @_decision_flags
 @_running_flags
 @click.option("--out", default="forecast", metavar="DIR", help="Folder for the results.")
-@click.option("--no-report", is_flag=True, help="Skip the backtest and the report, which is quicker.")
+@click.option("--no-report", is_flag=True, help="Skip the backtest, report and workbook, which is quicker.")
 def forecast(no_report: bool, **flags: Any) -> None:
     """Forecast SALES (a file or a folder of Parquet files) or a simulated shop, and write a report."""
-    from retail_nbdev.pipeline.job import run_job
-    from retail_nbdev.pipeline.request import make_request
-    from retail_nbdev.runtime.cluster import use_cluster
-
-    request = make_request(**flags)
-    out = flags["out"]
+    out = Path(flags["out"])
     if no_report:
-        with use_cluster(flags["scheduler"]):
-            run_job(request).write()
+        _forecast_alone(flags)
     else:
-        _forecast_with_report(flags, request.out)
-        click.echo(f"Report:   {Path(out, 'report.html').resolve()}")
+        _forecast_with_report(flags, out)
+        click.echo(f"Report:   {(out / 'report.html').resolve()}")
     click.echo(f"Forecast: {Path(out, 'forecast.csv').resolve()}")
 
 # %% ../nbs/api/cli.ipynb #d16345a1

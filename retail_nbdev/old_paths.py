@@ -113,6 +113,8 @@ MOVED = {
     "reporting.study": "experiments.study",
     "reporting.trial": "pipeline.holdout",
     "training.anchors": "features.reference_forecast",
+    "reporting.job:results_folder": "pipeline.results_folder:results_folder",
+    "reporting.request:OUTPUTS": "pipeline.results_folder:OUTPUTS",
     "training.anchors:two_guesses": "features.reference_forecast:recent_and_seasonal",
     "training.batches": "neural.batches",
     "training.devices": "neural.devices",

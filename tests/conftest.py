@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -63,6 +64,20 @@ def sales():
     days = pd.date_range("2024-01-01", periods=70)
     index = pd.MultiIndex.from_product([["1", "2"], ["jam", "tea"], days], names=["store", "item", "date"])
     return index.to_frame(index=False).assign(units=np.random.default_rng(0).poisson(20, len(index)))
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (
+        program := shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    ):
+        pytest.skip("needs Chromium on the PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program) as opened:
+        yield opened
 
 
 @pytest.fixture(scope="session")

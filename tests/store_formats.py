@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 import torch
 
-from retail_nbdev import get_model, read_sales
+from retail_nbdev import apply_overrides, get_model, read_sales, track_forecast
 from retail_nbdev.models.registry import MODELS
 from retail_nbdev.neural.training_loop import Schedule, train
+from retail_nbdev.review.track_store import TRACK_FORMAT
 from retail_nbdev.runtime.saving import FORMAT
 
 FORMATS = Path(__file__).parent / "formats"
@@ -185,7 +186,23 @@ def train_a_line(checkpoint, stop_at=None):
     return line.weight.detach().numpy(), curve
 
 
+def store_track_record(folder):
+    """Three weekly runs with an override, and the scores that the last gave the first two."""
+    folder.mkdir(parents=True)
+    weeks = pd.date_range("2024-01-01", periods=20, freq="7D")
+    rows = pd.MultiIndex.from_product([["007", "tea"], weeks], names=["item", "week"]).to_frame(index=False)
+    rows.assign(units=np.random.default_rng(0).poisson(50, len(rows))).to_csv(folder / "sales.csv", index=False)
+    fair = pd.DataFrame({"item": ["007"], "start": weeks[18], "add": 20, "reason": "Fair"})
+    for n_weeks in (17, 18, 20):
+        panel = read_sales(folder / "sales.csv").until(n_weeks)
+        forecast = get_model("moving_average").fit(panel, 3).predict(panel)
+        record = track_forecast(apply_overrides(forecast, panel, fair), panel, folder / "store")
+    record.accuracy.to_csv(folder / "accuracy.csv", index=False)
+
+
 if __name__ == "__main__":
+    if not (folder := FORMATS / "track" / str(TRACK_FORMAT)).exists():
+        store_track_record(folder)
     (folder := FORMATS / str(FORMAT)).mkdir(parents=True, exist_ok=True)
     for name, table in sales_tables().items():
         if not (path := folder / f"sales_{name}.csv").exists():

@@ -52,6 +52,7 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
         "forecast.csv",
         "exceptions.csv",
         "leaderboard.csv",
+        "plan.xlsx",
         "report.html",
         "report.ipynb",
         "model/model.safetensors",
@@ -61,7 +62,8 @@ def test_the_report_and_no_report_write_the_same_forecast(run, sales, tmp_path):
     assert len(forecast) == 4 * 5 and set(forecast.item) == {"jam", name}
     page = full["report.html"].decode()
     assert "is the expected total of it&#x27;s 007" in page and page.count("data:image/png") == 4
-    assert not any(text in page for text in ("<script", "http://", "https://", "import "))
+    assert not any(text in page for text in (name, "http://", "https://", "import "))
+    assert b"explorer-data" not in full["report.ipynb"]
     assert load_model(tmp_path / "out/model").horizon == 5
 
     (tmp_path / "out/mine.txt").write_text("keep")

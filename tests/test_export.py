@@ -6,7 +6,7 @@ import subprocess
 import sys
 
 LAYERS = """runtime data tables reading datasets features cleaning core evaluation neural models planning
-pipeline reporting experiments""".split()
+review pipeline reporting experiments""".split()
 
 
 def modules(package):

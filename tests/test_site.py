@@ -4,7 +4,6 @@ import functools
 import html
 import http.server
 import re
-import shutil
 import threading
 from urllib.parse import unquote, urldefrag
 
@@ -18,20 +17,6 @@ def site(root):
     if not (root / "_site/index.html").exists():
         pytest.skip("needs the site: run `make docs`")
     return root / "_site"
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (
-        program := shutil.which("chromium")
-        or shutil.which("chromium-browser")
-        or shutil.which("google-chrome")
-    ):
-        pytest.skip("needs Chromium on the PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright, playwright.chromium.launch(executable_path=program) as opened:
-        yield opened
 
 
 class Quiet(http.server.SimpleHTTPRequestHandler):

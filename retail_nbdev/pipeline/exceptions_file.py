@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ..cleaning.exceptions import EXCEPTION_COLUMNS, in_one_table, new_rows, price_rows
-from ..core.forecast import Forecast
+from ..core.forecast import Forecast, ids_apart
 from ..core.forecaster import Forecaster
 from ..data.calendar import Array
 from ..data.panel import Panel, as_text
@@ -31,15 +31,6 @@ def within_horizon(forecast: Forecast, model: Forecaster, panel: Panel, horizon:
     return replace(short, findings=in_one_table(findings))
 
 # %% ../../nbs/api/pipeline/exceptions_file.ipynb #b2560fa0
-def _free_name(name: str, ids: list[str]) -> str:
-    """An id's name, with as many underscores after it as set it apart."""
-    if name not in EXCEPTION_COLUMNS:
-        return name
-    while name in EXCEPTION_COLUMNS or name in ids:
-        name += "_"
-    return name
-
-
 def packed(rows: pd.DataFrame) -> Array:
     """The table as an array of bytes. A column of mixed values becomes text."""
     texts = {name: as_text(values) for name, values in rows.items() if values.dtype.kind == "O"}
@@ -54,14 +45,15 @@ def unpacked(content: Array) -> pd.DataFrame:
 def packed_exceptions(keys: pd.DataFrame, findings: pd.DataFrame | None) -> Array:
     """Rows of `exceptions.csv` as an array of bytes, from findings that name a row of `keys` by its position."""
     found = pd.DataFrame(columns=["series", *EXCEPTION_COLUMNS]) if findings is None else findings
-    ids = keys.rename(columns=lambda name: _free_name(name, list(keys))).iloc[found["series"]]
+    ids = ids_apart(keys, EXCEPTION_COLUMNS).iloc[found["series"]]
     rows = pd.concat([ids.reset_index(drop=True), found[EXCEPTION_COLUMNS].reset_index(drop=True)], axis=1)
     return packed(rows.astype({"units": np.float32}))
 
 
-def write_exceptions(partitions: list[Array], folder: Path) -> None:
-    """Write `exceptions.csv` from each partition's `packed_exceptions`, and log a count of each kind."""
+def write_exceptions(partitions: list[Array], folder: Path) -> pd.DataFrame:
+    """Write `exceptions.csv` from each partition's `packed_exceptions`, log a count of each kind, and return it."""
     rows = in_one_table([unpacked(content) for content in partitions])
     (folder / "exceptions.csv").write_bytes(to_csv(rows))
     counts = ", ".join(f"{kind} {number:,}" for kind, number in rows["kind"].value_counts().items())
     log.info(f"  Exceptions, in exceptions.csv: {counts or 'none'}.")
+    return rows

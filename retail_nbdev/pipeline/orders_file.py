@@ -49,8 +49,8 @@ def _summary(orders: pd.DataFrame) -> str:
     return f"{line}."
 
 
-def write_orders(drafts: list[Draft], spend_limit: float | None, folder: Path) -> None:
-    """Write `orders.csv` from each partition's draft, within the limit, and log what is ordered."""
+def write_orders(drafts: list[Draft], spend_limit: float | None, folder: Path) -> pd.DataFrame:
+    """Write `orders.csv` from each partition's draft, within the limit, log what is ordered, and return it."""
     keys = pd.concat([unpacked(draft["keys"]) for draft in drafts], ignore_index=True)
     parts = [unpacked(draft["orders"]) for draft in drafts]
     lots = [unpacked(draft["lots"]) for draft in drafts]
@@ -59,9 +59,13 @@ def write_orders(drafts: list[Draft], spend_limit: float | None, folder: Path) -
     orders = within_limit(
         pd.concat(parts, ignore_index=True), pd.concat(lots, ignore_index=True), spend_limit
     )
-    (folder / "orders.csv").write_bytes(to_csv(with_keys(keys, orders)))
+    rows = with_keys(
+        keys.reindex(orders.index), orders
+    )  # a table with no ids loses its rows when it is packed
+    (folder / "orders.csv").write_bytes(to_csv(rows))
 
     log.info(_summary(orders))
     advice = [line for draft in drafts for line in draft["advice"]]
     if len(advice) >= len(drafts) / 2:
         log.info(f"  {advice[0]}")
+    return rows

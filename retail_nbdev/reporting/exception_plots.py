@@ -78,18 +78,24 @@ def _draw_exception(axes: Axes, panel: Panel, used: Array, forecast: Forecast, r
 
 # %% ../../nbs/api/reporting/exception_plots.ipynb #de1f511b
 def plot_exceptions(
-    model: Forecaster, panel: Panel, most: int = 6, forecast: Forecast | None = None
+    model: Forecaster,
+    panel: Panel,
+    most: int = 6,
+    forecast: Forecast | None = None,
+    used: Array | None = None,
 ) -> Figure:
     """A figure of up to `most` of the largest exceptions that a fitted model finds in the panel.
 
-    Pass the model's `forecast` of the panel if it is at hand. Raises an `InputError` if nothing was odd.
+    Pass the model's `forecast` of the panel, and the sales as it `used` them, if they are at hand.
+    Raises an `InputError` if nothing was odd.
     """
     forecast = model.predict(panel) if forecast is None else forecast
     if forecast.findings is None or forecast.findings.empty:
         raise InputError("There are no exceptions to draw. Check forecast.exceptions() first.")
     rank_in_kind = forecast.findings.groupby("kind").cumcount().to_numpy()
     chosen = forecast.findings.iloc[np.sort(np.argsort(rank_in_kind, kind="stable")[:most])]
-    used = used_history(panel, cleaning_of(model, panel), model.horizon).sales
+    if used is None:
+        used = used_history(panel, cleaning_of(model, panel), model.horizon).sales
 
     rows, columns = math.ceil(len(chosen) / 2), min(len(chosen), 2)
     with drawing(rows, columns, size=(9 if columns > 1 else 8, 0.6 + 2.2 * rows)) as (figure, grid):

@@ -32,6 +32,7 @@ from ..planning.used_history import cleaning_of
 from .decision_plots import plot_outcome, plot_reasons, plot_service
 from .exception_plots import plot_exceptions
 from .markup import amount, bullets, folded, heading, paragraphs, show, span, table
+from ..review.overrides import before_overrides
 from ..runtime.messages import count
 
 # %% ../../nbs/api/reporting/sections.ipynb #b558c894
@@ -306,7 +307,7 @@ def exceptions_section(job: Job) -> None:
     )
     display(paragraphs(summary), table(_exceptions_by_kind(found)))
     display(paragraphs("The largest:"), table(_largest_exceptions(panel, found)))
-    figure = plot_exceptions(job.model, panel, forecast=job.forecast)
+    figure = plot_exceptions(job.model, panel, forecast=job.forecast, used=job.used.sales)
     show(figure, alt="The largest exceptions of each kind, with the sales as recorded and as used")
 
 # %% ../../nbs/api/reporting/sections.ipynb #c88045ca
@@ -348,11 +349,11 @@ def reasons_section(job: Job) -> None:
     if job.model.fits_each_series and not job.decisions.why:
         return
     panel = job.panel
-    forecast = job.forecast
+    forecast = before_overrides(job.forecast)
     effects = column_effects(job.model, panel, forecast)
-    why = split_forecast(panel, forecast, effects, job.model)
+    why = split_forecast(panel, forecast, effects, job.model, job.used)
     text = (
-        "The forecast is a level, plus what the season, holidays and the plan add or take away. The "
+        "The model's forecast is a level, plus what the season, holidays and the plan add or take away. The "
         "table sums the top sellers over the horizon. With --why, why.csv has every series and date."
     )
     display(heading("Why"), paragraphs(text))
