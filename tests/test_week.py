@@ -157,7 +157,7 @@ def test_a_workbook_that_is_not_ours_is_left_alone(week, is_damaged):
 
 
 def test_a_second_run_replaces_the_first_and_a_stopped_one_changes_nothing(week):
-    week("--no-report --track track")
+    week("--no-report --track track --overrides out/plan.xlsx")
     type_in(FAIR)
     week("--no-report --track track --overrides out/plan.xlsx")
     [path] = Path("track").iterdir()

@@ -3,6 +3,7 @@
 (() => {
   "use strict";
   const PAGE_ROWS = 10;
+  const PRINT_WIDTH = 720; // pixels
   const MARGIN = { left: 48, right: 8, top: 8, bottom: 22 };
   const TITLES = {
     sold: "Sold",
@@ -131,7 +132,7 @@
 
   // Clears the chart, draws axes that hold those lines from the period `first` on, and returns what draws on them.
   function chart(svg, height, first, lines) {
-    const width = svg.clientWidth || 700;
+    const width = state.isPrinting ? PRINT_WIDTH : svg.clientWidth || PRINT_WIDTH;
     const periods = [...data.periods.keys()].slice(first);
     const values = lines.flatMap((line) => line.slice(first)).filter(isKnown);
     const levels = ticks(Math.min(0, ...values), Math.max(0, ...values));
@@ -295,7 +296,12 @@
   // A link to what is shown already changes no address, and must still lead there.
   document.addEventListener("click", (event) => event.target.hash === location.hash && follow(location.hash));
   addEventListener("hashchange", () => follow(location.hash));
-  addEventListener("resize", drawCharts);
+  for (const kind of ["resize", "beforeprint", "afterprint"]) {
+    addEventListener(kind, () => {
+      if (kind !== "resize") state.isPrinting = kind === "beforeprint";
+      drawCharts();
+    });
+  }
 
   byId("explorer").hidden = false;
   show(data.items[0]);

@@ -116,7 +116,8 @@ def write_plan(
     holds_more = path.exists() and _holds_more(path, old)
     if holds_more:
         _keep_a_copy(path, folder)
-    if not is_wanted and not holds_more and old.rows.empty:
+    is_in_use = path.exists() and (holds_more or not old.rows.empty or _is_same_file(request.overrides, path))
+    if not is_wanted and not is_in_use:
         return path.exists()
 
     typed = _carried(old.rows, _applied_sheet(request, panel.limits))
