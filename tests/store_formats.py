@@ -191,7 +191,9 @@ def store_track_record(folder):
     folder.mkdir(parents=True)
     weeks = pd.date_range("2024-01-01", periods=20, freq="7D")
     rows = pd.MultiIndex.from_product([["007", "tea"], weeks], names=["item", "week"]).to_frame(index=False)
-    rows.assign(units=np.random.default_rng(0).poisson(50, len(rows))).to_csv(folder / "sales.csv", index=False)
+    rows.assign(units=np.random.default_rng(0).poisson(50, len(rows))).to_csv(
+        folder / "sales.csv", index=False
+    )
     fair = pd.DataFrame({"item": ["007"], "start": weeks[18], "add": 20, "reason": "Fair"})
     for n_weeks in (17, 18, 20):
         panel = read_sales(folder / "sales.csv").until(n_weeks)

@@ -67,6 +67,16 @@ def test_two_workers_write_what_one_process_writes(cli, chain, client, model, mo
     assert finished_tasks(client) - before >= 12 and len(here) == 4  # each file is read, and then forecast
 
 
+def test_workers_share_out_an_override_and_keep_the_run(cli, chain, client):
+    first_day = chain.ds.max() + pd.Timedelta(days=1)
+    Path("fair.csv").write_text(f"product,start,set\nBread,{first_day:%Y-%m-%d},900\n")
+    flags = "--model croston --overrides fair.csv --track track --scheduler".split()
+    forecast(cli, "there", *flags, client.scheduler.address)
+    kept = pd.read_parquet("track").query("override != ''")
+    assert kept.store.nunique() == 6 and kept.final_mean.sum() == pytest.approx(900)
+    assert (kept.final_mean / kept.model_mean).std() < 1e-5
+
+
 def test_a_folder_gives_what_one_file_gives(cli, chain):
     forecast(cli, "parts", "--model", "croston")
     panel = read_sales(chain)

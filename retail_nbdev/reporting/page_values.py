@@ -60,7 +60,7 @@ def _stock_values(job: Job, orders: pd.DataFrame) -> Values:
     return {
         "onHand": stock.on_hand.to_numpy(float),
         "order": order,
-        "stock": projection.stock,
+        "stock": projection.stock.round(1),
         "received": received,
     }
 
