@@ -113,6 +113,9 @@ def cli() -> None:
 # %% ../nbs/api/cli.ipynb #b91b740b
 def _forecast_with_report(flags: dict[str, Any], out: Path) -> None:
     """Run the forecast notebook with the flags as its parameters, and write it to `out` with its results."""
+    # Where JupyterLab has installed it, nbformat's jsonschema spends over a second on this parser of web
+    # addresses, which no notebook needs. None marks a module as missing, and jsonschema then does without.
+    sys.modules.setdefault("rfc3987_syntax", None)  # type: ignore[arg-type]
     from retail_nbdev.pipeline.results_folder import results_folder
     from retail_nbdev.reporting.notebook_runner import run_notebook, study_path
     from retail_nbdev.reporting.page import write_page
