@@ -1,4 +1,4 @@
-"""Build the package from the metadata in settings.ini, with the study notebooks inside it."""
+"""Build the package from the metadata in settings.ini, with the study notebooks and the page's files inside it."""
 
 from configparser import ConfigParser
 from pathlib import Path
@@ -15,9 +15,9 @@ setup(
     keywords=settings["keywords"].split(),
     long_description=Path("README.md").read_text(encoding="utf-8"),
     long_description_content_type="text/markdown",
-    packages=[*find_packages(include=["retail_nbdev*"]), "retail_nbdev.studies"],
-    package_dir={"retail_nbdev.studies": "nbs/studies"},
-    package_data={"retail_nbdev.studies": ["*.ipynb"]},
+    packages=[*find_packages(include=["retail_nbdev*"]), "retail_nbdev.studies", "retail_nbdev.assets"],
+    package_dir={"retail_nbdev.studies": "nbs/studies", "retail_nbdev.assets": "nbs/assets"},
+    package_data={"retail_nbdev.studies": ["*.ipynb"], "retail_nbdev.assets": ["explorer.*"]},
     install_requires=settings["requirements"].split(),
     extras_require={
         name: settings[f"{name}_requirements"].split() for name in ("cluster", "pretrained", "dev")

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _PREFIX = "retail_nbdev."
 
-# %% ../nbs/api/old_paths.ipynb #6a88da76
+# %% ../nbs/api/old_paths.ipynb #bbeadb2c
 MOVED = {
     "core.catalogue": "reading.partitioned_panel",
     "core.catalogue:Catalogue": "reading.partitioned_panel:PartitionedPanel",
@@ -117,6 +117,8 @@ MOVED = {
     "reporting.study": "experiments.study",
     "reporting.trial": "pipeline.holdout",
     "training.anchors": "features.reference_forecast",
+    "reporting.job:results_folder": "pipeline.results_folder:results_folder",
+    "reporting.request:OUTPUTS": "pipeline.results_folder:OUTPUTS",
     "training.anchors:two_guesses": "features.reference_forecast:recent_and_seasonal",
     "training.batches": "neural.batches",
     "training.devices": "neural.devices",
