@@ -76,3 +76,25 @@ def test_a_damaged_or_newer_model_is_refused(tmp_path):
         (tmp_path / MODEL_FILE).write_bytes(content)
         with pytest.raises(InputError, match=message):
             load_model(tmp_path)
+
+
+@pytest.mark.slow
+def test_the_reports_test_is_the_same_beside_the_fit(sales, tmp_path, monkeypatch):
+    from contextlib import closing
+
+    from retail_nbdev.pipeline import holdout
+    from retail_nbdev.pipeline.job import run_job
+    from retail_nbdev.pipeline.request import make_request
+
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setattr(holdout, "cpu_count", lambda: 2)
+    sales.to_csv(tmp_path / "sales.csv", index=False)
+    with closing(holdout.HeadStart()) as head_start:
+        job = run_job(
+            make_request(sales=tmp_path / "sales.csv", horizon=7, out=tmp_path / "out"), head_start.begin
+        )
+        beside = holdout.backtests(job, head_start)["auto"]
+    assert head_start.forecasts.done()
+    np.testing.assert_allclose(
+        beside.predicted.knots, holdout.backtests(job)["auto"].predicted.knots, rtol=1e-3
+    )

@@ -4,7 +4,7 @@
 __all__ = ['default_horizon', 'Job', 'run_job']
 
 # %% ../../nbs/api/pipeline/job.ipynb #ef0fd8be
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -349,8 +349,11 @@ def _forecast_sample(model: Forecaster, panel: Panel, decisions: Decisions) -> F
     return forecast
 
 # %% ../../nbs/api/pipeline/job.ipynb #c2078d80
-def run_job(request: Request) -> Job:
-    """Read the sales, fit or open the model, and forecast the sample. No result is written until `Job.write`."""
+def run_job(request: Request, before_fit: Callable[[Forecaster, Panel, int], None] | None = None) -> Job:
+    """Read the sales, fit or open the model, and forecast the sample. No result is written until `Job.write`.
+
+    `before_fit` is called with the unfitted model, the sample and the horizon.
+    """
     model = _open_model(request)
     catalogue = _open_catalogue(request)
     if model.fits_each_series and _is_partitioned(catalogue):
@@ -371,6 +374,8 @@ def run_job(request: Request) -> Job:
         log.info(f"Forecasting {periods} with the saved {model.name}")
     else:
         log.info(f"Forecasting {periods} with {model.name}")
+        if before_fit:
+            before_fit(model, sample, decisions.horizon)
         model = _fit(model, request, catalogue, decisions.horizon)
 
     forecast = _forecast_sample(model, sample, decisions)
