@@ -156,3 +156,5 @@ def test_all_of_walmart_fits(real_data, cli, open_page, tmp_path):
     assert page.inner_text("#found") == "1 to 10 of 3,331 series"
     page.fill("#search", "store 1 dept 5")
     assert page.locator("#series tbody a").first.inner_text() == "Store 1 / Dept 5"
+    page.fill("#search", "1 / 5")
+    assert page.locator("#series tbody a").first.inner_text() == "Store 1 / Dept 5"

@@ -112,6 +112,11 @@ def test_a_rivals_cut_takes_sales_and_an_own_cut_adds_them():
     assert cheapest / undercut > 1.3  # the truth is 2, and its own price alone says 1
 
 
+def test_a_series_that_has_never_sold_is_no_launch():
+    sales = np.random.default_rng(0).poisson([[900]] * 7 + [[0]], (8, 70))
+    assert forecast_of("auto", panel_from_array(sales, "W"), 6).mean[7].max() < 1e-6
+
+
 def test_slow_movers_and_steady_series_have_no_launch():
     rates = np.repeat([0.05, 0.3, 1, 3, 30], 200)[:, None]
     sales = np.random.default_rng(0).poisson(rates, (1000, 150))

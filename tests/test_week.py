@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 
-from retail_nbdev import InputError, get_model, read_sales, track_forecast
+from retail_nbdev import InputError, apply_overrides, get_model, read_sales, track_forecast
 from retail_nbdev.pipeline import job
 from retail_nbdev.pipeline.request import make_request
 from retail_nbdev.review import workbook
@@ -171,6 +171,30 @@ def test_a_second_run_replaces_the_first_and_a_stopped_one_changes_nothing(week)
 
 def tracked(panel, folder):
     return track_forecast(get_model("naive").fit(panel, 2).predict(panel), panel, folder)
+
+
+def test_a_look_back_keeps_the_run_that_it_replaces(sales, tmp_path):
+    panel = read_sales(sales)
+    for cutoff in (60, 62):
+        tracked(panel.until(cutoff), tmp_path)
+    first = min(tmp_path.iterdir())
+    before = first.read_bytes()
+    track_forecast(get_model("croston").fit(panel, 2).predict(panel.until(60)), panel.until(60), tmp_path)
+    assert first.read_bytes() != before == (tmp_path / "_replaced" / first.name).read_bytes()
+
+
+def test_an_override_is_judged_on_the_number_that_was_typed(sales, tmp_path):
+    panel = read_sales(sales)
+    past, day = panel.until(60), f"{panel.dates[60]:%Y-%m-%d}"
+    rows = pd.DataFrame(
+        {"store": "1", "item": ["jam", "tea"], "start": day, "set": [33, None], "scale": [None, 20]}
+    )
+    final = apply_overrides(get_model("smoothing").fit(past, 1).predict(past), past, rows)
+    assert any("scales by 20, which is +1,900%" in note for note in final.notes)
+    track_forecast(final, past, tmp_path)
+    assert tracked(panel, tmp_path).overrides.final_error[0] == pytest.approx(
+        abs(33 - panel.sales[0, 60]), abs=1e-3
+    )
 
 
 def test_a_week_that_is_only_partly_in_is_not_scored(sales, tmp_path):

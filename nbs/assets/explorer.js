@@ -65,7 +65,11 @@
     // "store 1 dept 5" also finds department 15 of store 21, but those very words come first.
     const phrase = spaced(words.join(" "));
     const isExact = (item) => phrase.trim() !== "" && spaced(item.words).includes(phrase);
-    return [...found.filter(isExact), ...found.filter((item) => !isExact(item))];
+    // "1 / 18", as the log and the files write a series, matches by its numbers alone.
+    const numbersOf = (text) => (text.match(/\d+/g) ?? []).join(" ");
+    const numbers = numbersOf(phrase);
+    const rank = (item) => (isExact(item) || (numbers !== "" && numbersOf(item.name) === numbers) ? 0 : 1);
+    return found.sort((one, other) => rank(one) - rank(other));
   }
 
   function compare(one, other) {

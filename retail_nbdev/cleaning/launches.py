@@ -33,7 +33,7 @@ def _selling_share(panel: Panel) -> Array:
     n_periods = (np.logical_or.accumulate(sold, axis=1) & panel.observed).sum(axis=1)
     is_established = n_periods >= panel.calendar.recent
     typical = np.median(n_sold[is_established] / n_periods[is_established]) if is_established.any() else 0
-    is_large = panel.demand.sum(axis=1) >= _LARGE_SALES * n_sold
+    is_large = panel.demand.sum(axis=1) > _LARGE_SALES * n_sold
     made_up = np.where(is_large & (typical > _STEADY_PANEL), _STEADY_PANEL, 0)
     return (n_sold + 2 * made_up) / (n_periods + 2)
 

@@ -42,7 +42,7 @@ from ..reading.partitioned_panel import PartitionedPanel, open_partitioned
 from ..reading.sales_table import Timing
 from ..reading.stockout_column import with_stockouts
 from ..review.overrides import AdjustedForecast, change_notes
-from ..review.track_store import earlier_runs
+from ..review.track_store import earlier_runs, keep_scored_run
 from ..review.value_added import periods_since
 from ..runtime.cluster import release
 from ..runtime.fingerprints import checkpoints, fingerprint
@@ -196,6 +196,7 @@ def _with_review(decisions: Decisions, request: Request, catalogue: PartitionedP
         decisions = replace(decisions, overrides=overrides)
     if request.track:
         runs = earlier_runs(Path(request.track), catalogue.sample)
+        keep_scored_run(Path(request.track), catalogue.sample)
         decisions = replace(decisions, tracked=len(periods_since(runs, catalogue.sample)))
     return decisions
 

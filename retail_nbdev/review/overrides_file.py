@@ -156,7 +156,7 @@ def _spans(
         f"dated inside a {unit}, and applied to the whole of that {unit}": applies & is_partial,
     }
     notes = [
-        f"{table.name}, {rows_in_words(table.rows.index[is_so])}: {text}."
+        f"{table.name}, {rows_in_words(table.rows.index[is_so])}: {text} ({quoted(np.array(dates)[is_so], 3)})."
         for text, is_so in remarks.items()
         if is_so.any()
     ]
@@ -220,6 +220,20 @@ def _check_scopes(name: str, overrides: list[Override], series: pd.DataFrame, ho
         )
 
 # %% ../../nbs/api/review/overrides_file.ipynb #406132e3
+_USUAL_SCALES = (0.5, 5)  # a judgement: beyond these, a percentage may have been meant
+
+
+def _scale_warnings(name: str, overrides: Sequence[Override]) -> list[str]:
+    """A warning for each factor that looks like a change in percent."""
+    low, high = _USUAL_SCALES
+    return [
+        f"Warning: {name}, row {row.row} scales by {row.amount:g}, which is {row.amount - 1:+,.0%}. "
+        "If 20% more was meant, the scale is 1.2."
+        for row in overrides
+        if row.way == "scale" and (0 < row.amount < low or row.amount >= high)
+    ]
+
+
 def _as_overrides(table: Table, spans: pd.DataFrame, series: pd.DataFrame, horizon: int) -> list[Override]:
     """The rows that are not in the past."""
     table = table.having(table.rows[spans["last"] >= 0])
@@ -265,4 +279,4 @@ def read_overrides(
         f"{table.name}: {len(applied):,} of {count(len(table.rows), 'override')} applied. "
         f"An amount is for each {panel.calendar.unit}, and for all the series of its row together."
     )
-    return Overrides(applied, (summary, *notes, *table.notes))
+    return Overrides(applied, (summary, *_scale_warnings(table.name, applied), *notes, *table.notes))

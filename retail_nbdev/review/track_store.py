@@ -2,10 +2,11 @@
 
 # %% auto #0
 __all__ = ['TRACK_FORMAT', 'FORECASTS', 'stored_keys', 'run_rows', 'origin_of', 'run_writer', 'StoredRun', 'earlier_runs',
-           'stored_rows']
+           'keep_scored_run', 'stored_rows']
 
 # %% ../../nbs/api/review/track_store.ipynb #88d9cd1d
 import json
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -23,7 +24,8 @@ from ..data.panel import Panel, as_text
 from ..models.registry import get_model
 from .overrides import AdjustedForecast, before_overrides
 from .overrides_file import Override
-from ..runtime.messages import InputError
+from ..runtime.messages import InputError, log
+from ..runtime.saving import staged
 
 TRACK_FORMAT = 1
 FORECASTS = ("naive", "model", "final")
@@ -119,7 +121,7 @@ def _stored_run(path: Path, panel: Panel) -> StoredRun:
         is_dated = panel.calendar.numbered_from is None
         return StoredRun(path, pd.Timestamp(about["origin"]) if is_dated else int(about["origin"]))
 
-# %% ../../nbs/api/review/track_store.ipynb #8f8ada48
+# %% ../../nbs/api/review/track_store.ipynb #0f478c29
 _ROWS_AT_ONCE = 500_000  # a judgement: more are quicker, and take more memory
 
 
@@ -128,6 +130,23 @@ def earlier_runs(folder: Path, panel: Panel) -> list[StoredRun]:
     runs = [_stored_run(path, panel) for path in folder.glob("origin-*.parquet")]
     now = panel.calendar.written(panel.n_periods)[-1]
     return sorted((run for run in runs if run.origin < now), key=lambda run: run.origin)
+
+
+def keep_scored_run(folder: Path, panel: Panel) -> None:
+    """Before a run replaces one whose outcome a later run already knows, keep a copy of it, and warn."""
+    origins = {
+        run.origin: run.path for run in (_stored_run(path, panel) for path in folder.glob("origin-*.parquet"))
+    }
+    now = panel.calendar.written(panel.n_periods)[-1]
+    if now in origins and max(origins) > now:
+        copy = folder / "_replaced" / origins[now].name  # Parquet readers skip a folder with an underscore
+        if not copy.exists():
+            with staged(copy.parent) as scratch:
+                shutil.copy(origins[now], scratch)
+        log.warning(
+            f"Warning: {folder} has runs on newer sales than these. This run replaces the one from {origin_of(panel)}, "
+            f"overrides and all. To get the first back, move {copy} into {folder}."
+        )
 
 
 def stored_rows(run: StoredRun) -> Iterator[pd.DataFrame]:

@@ -22,6 +22,7 @@ from retail_nbdev.review.track_store import (
     FORECASTS,
     StoredRun,
     earlier_runs,
+    keep_scored_run,
     run_rows,
     run_writer,
     stored_keys,
@@ -60,6 +61,7 @@ def _losses(rows: pd.DataFrame, actual: Array) -> pd.DataFrame:
         low, median, high = deciles[:, [0, 4, -1]].T
         losses[f"{name} wape"] = np.abs(median - actual)
         losses[f"{name} bias"] = rows[f"{name}_mean"].to_numpy(float) - actual
+        losses[f"{name} miss"] = np.abs(losses[f"{name} bias"])
         losses[f"{name} wql"] = 2 * pinball(actual[:, None], deciles, DECILES).mean(axis=1)
         losses[f"{name} coverage"] = (low <= actual) & (actual <= high)
     losses["well inside"] = (rows["final_q0.1"] < actual) & (actual < rows["final_q0.9"])
@@ -98,7 +100,7 @@ def _accuracy(sums: pd.DataFrame) -> pd.DataFrame:
 
 def _by_override(sums: pd.DataFrame) -> pd.DataFrame:
     rows = sums[sums.override != ""].sort_values(["cells", "origin"]).drop_duplicates("override", keep="last")
-    rows = rows.rename(columns={"model wape": "model_error", "final wape": "final_error"})
+    rows = rows.rename(columns={"model miss": "model_error", "final miss": "final_error"})
     rows = rows.assign(value_added=rows.model_error - rows.final_error)
     return rows.sort_values("value_added", ascending=False, ignore_index=True)[_BY_OVERRIDE]
 
@@ -180,6 +182,7 @@ def track_forecast(forecast: Forecast, panel: Panel, folder: str | Path) -> Trac
     periods = periods_since(runs, panel)
     record = score_runs(runs, Sold(stored_keys(panel.keys), periods, scorable_sales(panel, len(periods))))
     rows = run_rows(forecast, panel)
+    keep_scored_run(Path(folder), panel)
     with staged(folder) as scratch, run_writer(scratch, panel, rows.schema) as writer:
         writer.write_table(rows)
     return record

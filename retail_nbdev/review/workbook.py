@@ -164,11 +164,11 @@ def _write_overrides(
             _write_cell(sheet, number - 1, column, _as_typed(value, header))
 
 # %% ../../nbs/api/review/workbook.ipynb #79883e65
-_NOT_READ = {  # shown to a planner who types over the forecast
+_NOT_READ = {  # shown to a planner who types over the forecast or an order
     "validate": "custom",
     "value": "=FALSE",
     "error_type": "warning",
-    "error_message": "The next run will not read this. To change the forecast, use the sheet overrides.",
+    "error_message": "The next run will not read this. To change the forecast and its orders, use the sheet overrides.",
 }
 
 
@@ -191,7 +191,7 @@ def write_workbook(
         for title, sheet in sheets.items():
             written = book.add_worksheet(title)
             _write_results(written, sheet, n_ids, styles)
-            if sheet.file == "forecast.csv":
+            if sheet.file in ("forecast.csv", "orders.csv"):
                 written.data_validation(1, n_ids, MOST_ROWS - 1, MOST_COLUMNS - 1, dict(_NOT_READ))
         _write_overrides(book.add_worksheet(SHEET), typed, scope, is_dated, styles)
     path.write_bytes(content.getvalue())
