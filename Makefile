@@ -5,6 +5,8 @@ SETTINGS := settings.ini setup.py pyproject.toml constraints.txt
 # Tests run in two processes. With more than one thread each, they slow each other many times over.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1
 PYTEST := $(ONE_THREAD) $(BIN)/pytest -n 2 --dist loadgroup
+# macOS ships make 3.81, which lacks this flag.
+OUTPUT_SYNC := $(if $(filter output-sync,$(.FEATURES)),--output-sync)
 
 .PHONY: run test test-slow test-notebooks lint export docs reports hooks lab
 
@@ -12,7 +14,7 @@ run: .venv/installed
 	@$(BIN)/retail-nbdev forecast $(ARGS)
 
 test: .venv/installed-dev
-	$(MAKE) --jobs 2 --output-sync --no-print-directory lint test-notebooks
+	$(MAKE) --jobs 2 $(OUTPUT_SYNC) --no-print-directory lint test-notebooks
 	$(PYTEST) -m "not slow"
 
 test-slow: docs
@@ -39,8 +41,14 @@ docs: .venv/installed-dev
 	$(BIN)/sphinx-build -q -W --keep-going -c docs -d build/doctrees build/site _site
 	@echo "The site is in _site/index.html"
 
+# The benchmark would leave a missing peer out, and so replace the committed comparison with a smaller one.
+CHECK_PEERS := import sys; from retail_nbdev.experiments.peer_benchmark import PEERS, find_peers; \
+	found = find_peers(); missing = ", ".join(peer for peer in PEERS if peer not in found); \
+	sys.exit(f"No environment in RETAIL_PEERS has {missing}: see nbs/guide/studies.ipynb, or add PEERS=none." if missing else 0)
+
 reports: .venv/installed-dev
 	@test -n "$(RETAIL_DATA)" || { echo "Name the Kaggle folder: make reports RETAIL_DATA=kaggle"; exit 2; }
+	@test "$(PEERS)" = none || $(BIN)/python -c '$(CHECK_PEERS)'
 	$(BIN)/retail-nbdev reproduce --data "$(RETAIL_DATA)"
 
 hooks:

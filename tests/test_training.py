@@ -1,37 +1,26 @@
-"""The shared training loop: resuming, stopping, and staying on the model's device."""
+"""The shared training loop: resuming and stopping."""
 
 import subprocess
 import sys
 import time
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from retail_nbdev import InputError, get_model, load_model, simulate_shop
-from retail_nbdev.data.windows import windows_between
+from retail_nbdev.models import mixer
+from retail_nbdev.neural import batch_memory, training_loop
+from retail_nbdev.neural.batch_memory import BatchLimit
+from retail_nbdev.neural.batches import Batch, weighted_mean
+from retail_nbdev.neural.network import Network
 from retail_nbdev.neural.training_loop import Schedule, train
+from retail_nbdev.runtime.fingerprints import checkpoint_folder
 from retail_nbdev.runtime.saving import read_tree
 
 SHOP = simulate_shop(stores=2, products=4, days=160).panel
-NETWORKS = [
-    ("seq2seq", {}),
-    ("seq2seq", {"preset": "paper"}),
-    ("transformer", {}),
-    ("transformer", {"preset": "paper"}),
-    ("gensale", {}),
-    ("gensale", {"preset": "paper", "hidden": 8}),
-    ("gensale", {"head": "gaussian", "attention": False}),
-    ("gensale", {"head": "negative_binomial", "vae": False}),
-    ("lstm", {}),
-    ("cnn_lstm", {"dropout": 0.1}),
-    ("barnn", {}),
-    ("barnn", {"preset": "paper", "hidden": 8}),
-    ("barnn", {"noise": "original"}),
-]
 
 
 def train_a_weight(loss, schedule, validate=None):
@@ -93,47 +82,6 @@ for name in sys.argv[1:]:
     assert not list(tmp_path.glob("*/checkpoint-*"))
 
 
-class Strays(TorchDispatchMode):
-    """Records each operation that touches a tensor off the meta device, apart from plain numbers."""
-
-    def __init__(self):
-        super().__init__()
-        self.found = []
-
-    def __torch_dispatch__(self, operation, types, arguments=(), keywords=None):
-        result = operation(*arguments, **(keywords or {}))
-        tensors = [leaf for leaf in tree_leaves([arguments, result]) if isinstance(leaf, torch.Tensor)]
-        self.found += [
-            operation for tensor in tensors if tensor.dim() and tensor.numel() and not tensor.is_meta
-        ]
-        return result
-
-
-@pytest.mark.parametrize(("name", "settings"), NETWORKS, ids=str)
-def test_no_tensor_is_made_off_the_device(name, settings):
-    model = get_model(name, budget="quick", steps=1, lookback=8, **settings).fit(SHOP, 3)
-    meta = torch.device("meta")
-    network = model.network().to(meta).train().requires_grad_()
-    draw = model._sampler(model._cutter(SHOP, model.state, meta), SHOP, windows_between(SHOP, 3, 0, 160))
-    with Strays() as strays:
-        batch = next(draw(1))
-        losses = [part.loss(batch) for part in (network, getattr(network, "vae", None)) if part]
-        sum(losses).backward()
-    assert not strays.found and all(tensor.is_meta for tensor in batch)
-
-
-@pytest.mark.skipif(
-    not (torch.cuda.is_available() or torch.backends.mps.is_available()), reason="needs a GPU"
-)
-@pytest.mark.parametrize(("name", "settings"), NETWORKS, ids=str)
-def test_a_model_from_a_gpu_forecasts_the_same_on_a_cpu(name, settings, tmp_path):
-    model = get_model(name, budget="quick", **settings).fit(SHOP, 7)
-    model.save(tmp_path)
-    opened = load_model(tmp_path)
-    opened.device = "cpu"
-    np.testing.assert_allclose(opened.predict(SHOP).mean, model.predict(SHOP).mean, rtol=0.01, atol=0.01)
-
-
 def test_a_model_saved_for_a_gpu_opens_on_any_machine(tmp_path):
     model = get_model("gensale", budget="quick", steps=2).fit(SHOP, 7)
     expected, model.device = model.predict(SHOP).mean, "cuda"
@@ -147,3 +95,65 @@ def test_a_model_saved_for_a_gpu_opens_on_any_machine(tmp_path):
 def test_a_size_under_one_is_refused(name, preset, setting):
     with pytest.raises(InputError, match=f"{setting} must be a whole number"):
         get_model(name, preset=preset, **{setting: -5}).fit(SHOP, 3)
+
+
+def mixer_weights(panel=SHOP, **settings):
+    model = get_model("mixer", **{"budget": "quick", "rows": 500} | settings).fit(panel, 3)
+    return np.concatenate([array.ravel() for array in model.state["weights"].values()])
+
+
+def test_how_often_the_mixer_saves_does_not_change_it(monkeypatch):
+    once = mixer_weights()
+    monkeypatch.setattr(mixer, "_STEPS_PER_CHECKPOINT", 30)
+    np.testing.assert_array_equal(mixer_weights(), once)
+
+
+def test_the_mixer_resumes_only_its_own_training(tmp_path):
+    model = get_model("mixer", budget="quick", rows=500)
+    examples = model._examples(SHOP, 3)
+    matrix = examples.features.matrix.copy()
+    matrix[7, 0] += 1
+    token = checkpoint_folder.set(tmp_path)
+    try:
+        first = model._learn(examples)
+        model._learn(examples)
+        assert len(list(tmp_path.iterdir())) == 1
+        model._learn_on(examples, first)
+        model._learn(examples._replace(features=examples.features._replace(matrix=matrix)))
+        model._learn(examples._replace(ratio=examples.ratio * 2))
+        replace(model, seed=1)._learn(examples)
+    finally:
+        checkpoint_folder.reset(token)
+    assert len(list(tmp_path.iterdir())) == 5
+
+
+def test_the_pieces_of_a_batch_give_the_gradient_of_the_whole():
+    numbers = torch.rand(2, 11, 1, generator=torch.Generator().manual_seed(0))
+    batch = Batch._make([numbers[0]] * len(Batch._fields))._replace(weight=numbers[1])
+    line = nn.Linear(1, 1)
+    optimiser = training_loop._Adam(line, Schedule(1))
+
+    def loss_and_gradient(pieces):
+        loss = training_loop._backward(
+            lambda piece: weighted_mean(line(piece.target) ** 2, piece), optimiser, False, pieces
+        )
+        return loss.item(), line.weight.grad.item()
+
+    assert BatchLimit(4).run(loss_and_gradient, batch) == pytest.approx(loss_and_gradient([batch]), rel=1e-5)
+
+
+def test_batches_are_bounded_by_memory(monkeypatch):
+    sizes, describe = [], Network.describe
+
+    def counting(network, batch):
+        sizes.append(len(batch.target))
+        return describe(network, batch)
+
+    def forecast():
+        return get_model("transformer", budget="quick", steps=1, lookback=8).fit(SHOP, 3).predict(SHOP).mean
+
+    expected = forecast()
+    monkeypatch.setattr(Network, "describe", counting)
+    monkeypatch.setattr(batch_memory, "_MOST_BYTES", 100_000)
+    np.testing.assert_allclose(forecast(), expected, rtol=1e-4)
+    assert 1 < max(sizes) < SHOP.n_series

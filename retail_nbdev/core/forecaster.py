@@ -111,6 +111,17 @@ def _checked_horizon(panel: Panel, horizon: int) -> int:
     return horizon
 
 
+def _check_settings_are_known(kind: type["Forecaster"], tree: State) -> None:
+    """Refuse a saved model with a setting that this release lacks: without it, the forecast would be another."""
+    known = {setting.name for setting in fields(kind) if setting.init}
+    unknown = [name for name in tree["settings"] if name not in known]
+    if unknown:
+        raise InputError(
+            f"The saved {kind.name} model has a setting that this release does not know: {quoted(unknown)}. "
+            "Upgrade retail_nbdev, or fit again."
+        )
+
+
 def _check_panel_suits(panel: Panel, kind: str, known_columns: list[str]) -> None:
     """Refuse a panel that lacks the kind of period or a known-ahead column of the fit."""
     if panel.calendar.kind != kind:
@@ -326,6 +337,7 @@ class Forecaster(ABC, Generic[_State]):
             raise InputError(
                 f"This is a saved {tree['model']} model, not {cls.name}. Open it with load_model."
             )
+        _check_settings_are_known(cls, tree)
         model = cls(**tree["settings"] | {"device": device})
         model.horizon = tree["horizon"]
         model.state = tree["state"]

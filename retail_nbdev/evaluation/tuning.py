@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import optuna
 import pandas as pd
-from optuna.storages.journal import JournalFileBackend
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from ..core.forecaster import Forecaster
 from ..data.panel import Panel
@@ -51,7 +51,8 @@ def _storage(journal: str | Path | None) -> optuna.storages.BaseStorage:
     if journal is None:
         return optuna.storages.InMemoryStorage()
     Path(journal).parent.mkdir(parents=True, exist_ok=True)
-    return optuna.storages.JournalStorage(JournalFileBackend(str(journal)))
+    lock = JournalFileOpenLock(str(journal))  # the default is a symbolic link, which Windows refuses
+    return optuna.storages.JournalStorage(JournalFileBackend(str(journal), lock))
 
 
 def _finished(study: optuna.Study) -> list[optuna.trial.FrozenTrial]:

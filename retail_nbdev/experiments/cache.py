@@ -20,8 +20,8 @@ from ..data.panel import Panel
 from ..data.windows import Windows
 from .profiling import peak_memory
 from ..models.registry import restore
-from ..runtime.cluster import release
-from ..runtime.fingerprints import checkpoints, code_fingerprint, fingerprint
+from ..runtime.cluster import reachable, release
+from ..runtime.fingerprints import checkpoints, code_fingerprint, fingerprint, imported_modules
 from ..runtime.messages import count, log
 from ..runtime.parallel import as_finished
 from ..runtime.saving import read_tree, write_tree
@@ -38,12 +38,25 @@ def _uncached(tasks: Mapping[_Label, _Task], paths: Mapping[_Label, Path]) -> di
     return {path: tasks[label] for label, path in paths.items() if not path.exists()}
 
 
+def _wants_gpu(task: object) -> bool:
+    """Whether the task holds a network, or a combination with one, that is not bound to the CPU."""
+    if isinstance(task, Fit):
+        return _wants_gpu(task.model)
+    if isinstance(task, tuple):
+        return any(map(_wants_gpu, task))
+    if not isinstance(task, Forecaster) or task.device == "cpu":
+        return False
+    bases = [base.__module__ for base in type(task).__mro__]
+    return "retail_nbdev.neural.devices" in imported_modules(*task.modules, *bases)
+
+
 def _run_and_keep(
     work: Callable[[_Task], object], tasks: dict[Path, _Task], title: str, workers: int | None
 ) -> None:
     """Run the tasks side by side, and write each result to its file as soon as it is finished."""
     paths = list(tasks)
-    for position, result in as_finished(work, list(tasks.values()), title, workers, needs_gpu=True):
+    needs_gpu = [_wants_gpu(task) for task in tasks.values()]
+    for position, result in as_finished(work, list(tasks.values()), title, workers, needs_gpu):
         write_tree(paths[position], result)
 
 # %% ../../nbs/api/experiments/cache.ipynb #93581f28
@@ -80,10 +93,10 @@ class _SavedFit(TypedDict):
 
 
 def _fit(folder: Path, fit: Fit) -> _SavedFit:
-    """Fit a copy of the model, with its checkpoints under `folder`."""
+    """Fit a copy of the model, with its checkpoints under `folder` if this machine has that."""
     model = replace(fit.model)
     start = time.perf_counter()
-    with checkpoints(folder / fit.key):
+    with checkpoints(reachable(folder) / fit.key):
         if fit.windows:
             training, validation = fit.windows
             cast("NetworkForecaster", model).fit_windows(fit.panel, fit.horizon, training, validation)
@@ -103,7 +116,8 @@ def fit_all(fits: Mapping[_Label, Fit], folder: Path, workers: int | None = None
     paths = {label: folder / f"{fit.key}.safetensors" for label, fit in fits.items()}
     waiting = _uncached(fits, paths)
     log.info(f"  {count(len(fits), 'fit')}: {len(waiting)} to run, the others from the cache")
-    _run_and_keep(partial(_fit, folder), waiting, "Fits", workers)
+    folder.mkdir(parents=True, exist_ok=True)  # by which a worker sees that it shares this disk
+    _run_and_keep(partial(_fit, folder.resolve()), waiting, "Fits", workers)
     return {label: _read_fit(paths[label], fit.model.device) for label, fit in fits.items()}
 
 # %% ../../nbs/api/experiments/cache.ipynb #47e0a632

@@ -21,9 +21,9 @@ _KIB_IN_GIB = 2**20
 
 
 def peak_memory() -> float:
-    """The most memory that this process has held, in GiB; NaN on Windows."""
+    """The most memory that this process has held, in GiB."""
     if sys.platform == "win32":
-        return float("nan")
+        return psutil.Process().memory_info().peak_wset / _BYTES_IN_GIB
     if sys.platform == "linux":
         status = Path("/proc/self/status").read_text()
         _, _, after_label = status.partition("VmHWM:")  # the high-water mark, as in "VmHWM: 5120 kB"

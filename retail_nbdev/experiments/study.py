@@ -6,17 +6,15 @@ __all__ = ['STUDIES', 'study_folder', 'Study', 'verdict', 'tally']
 # %% ../../nbs/api/experiments/study.ipynb #5bff113c
 import json
 import os
-import platform
 import shutil
 import subprocess
 import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Hashable, Mapping
-from contextlib import ExitStack
-from importlib.metadata import version
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
-from typing import Any, TypedDict, TypeVar
+from typing import Any, NotRequired, TypeVar
 
 import pandas as pd
 from IPython.display import display
@@ -29,9 +27,11 @@ from .profiling import peak_memory
 from ..models.registry import BASELINES, get_model
 from ..pipeline.request import text
 from ..reporting.markup import heading, paragraphs, show, table
-from ..runtime.cluster import use_cluster
+from ..runtime.cluster import use_cluster, worker_machines
 from ..runtime.fingerprints import fingerprint
-from ..runtime.messages import InputError, one_of, show_progress, whole_number
+from ..runtime.machine import Machine, this_machine
+from ..runtime.messages import InputError, count, one_of, show_progress, whole_number
+from ..runtime.parallel import alone as in_this_process
 from ..runtime.parallel import has_cluster
 from ..runtime.saving import staged
 
@@ -79,26 +79,25 @@ def _commit() -> str | None:
     changes = _git(root, "status", "--porcelain", "retail_nbdev", "nbs/studies")
     return f"{commit}-modified" if changes else commit
 
-# %% ../../nbs/api/experiments/study.ipynb #bdd6d567
-_LIBRARIES = ("retail_nbdev", "numpy", "pandas", "torch", "lightgbm", "statsmodels", "prophet")
+# %% ../../nbs/api/experiments/study.ipynb #38b33926
+class _Provenance(Machine):
+    """The part of `run.json` that says where the work was done."""
+
+    workers: NotRequired[list[Machine]]
+    client: NotRequired[Machine]
 
 
-class _Provenance(TypedDict):
-    """The part of `run.json` that is known at the start."""
-
-    commit: str | None
-    device: str
-    hardware: str
-    versions: dict[str, str]
-
-
-def _provenance(device: str) -> _Provenance:
-    """The code, the machine and the libraries of this run."""
-    versions = {"python": platform.python_version()}
-    for library in _LIBRARIES:
-        versions[library] = version(library)
-    hardware = f"{os.cpu_count()} cores, {platform.machine()}"
-    return {"commit": _commit(), "device": device, "hardware": hardware, "versions": versions}
+def _provenance(device: str, workers: list[Machine]) -> _Provenance:
+    """This machine with that device or, if a cluster's workers did tasks, those."""
+    here = this_machine()
+    here["device"] = device
+    if not workers:
+        return {**here}
+    kinds = Counter(worker["hardware"] for worker in workers)
+    hardware = "; ".join(f"{count(number, 'worker')} on {kind}" for kind, number in sorted(kinds.items()))
+    gpus = [worker["device"] for worker in workers if worker["device"] != "cpu"]
+    device = gpus[0] if gpus else "cpu"
+    return {**here, "device": device, "hardware": hardware, "workers": workers, "client": here}
 
 
 def _local_device(device: str) -> str:
@@ -111,6 +110,7 @@ def _local_device(device: str) -> str:
 class _Run(_Provenance):
     """The whole of `run.json`."""
 
+    commit: str | None
     data_hash: str
     simulated: bool
     budget: str
@@ -161,20 +161,21 @@ class Study:
         self.simulated = self.data is None
         self.budget = budget
         self.seed = whole_number(seed, "The seed", 0)
-        local_device = _local_device(device)
         self.folder = study_folder(name, self.data, budget, text(out))
         self.cache = self.folder.parent / ".cache"
 
         self._start = time.perf_counter()
-        self._provenance = _provenance(local_device)
+        self._commit = _commit()
         self._scratch = tempfile.TemporaryDirectory()
         self._scores: list[pd.DataFrame] = []
         self._fitted: list[Fitted] = []
 
-        self._workers = None if local_device == "cpu" else 1  # a GPU takes one fit at a time
-        self._cluster = ExitStack()
-        self._cluster.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
-        self.device = device if has_cluster() else local_device  # each worker finds its own
+        with ExitStack() as stack:
+            stack.enter_context(use_cluster(os.environ.get("RETAIL_SCHEDULER") or None))
+            self._local_device = _local_device(device)  # a cluster's client need not have the GPU
+            self._cluster = stack.pop_all()
+        self._workers = None if self._local_device == "cpu" else 1  # a GPU takes one fit at a time
+        self.device = device if has_cluster() else self._local_device  # each worker finds its own
 
         show_progress()
         display(heading(self._marked(title), level=1))
@@ -201,9 +202,9 @@ class Study:
     def measure(
         self, function: Callable[..., Any], tasks: Mapping[Any, tuple[Any, ...]], alone: bool = False
     ) -> pd.DataFrame:
-        """A row for each task, from the function's dict, through the cache. Timed tasks run `alone`."""
-        workers = 1 if alone else self._workers
-        rows = measure_all(function, tasks, self.cache, workers)
+        """A row for each task, from the function's dict, through the cache. Timed tasks run `alone`, here."""
+        with in_this_process() if alone else nullcontext():
+            rows = measure_all(function, tasks, self.cache, self._workers)
         return pd.DataFrame(list(rows.values()), index=pd.Index(list(rows)))
 
     def table(
@@ -235,7 +236,7 @@ class Study:
         self._scratch.cleanup()
         self._cluster.close()
         conditions = f"Run at the {self.budget} budget on {run['hardware']}."
-        if self.device == "cpu":
+        if run["device"] == "cpu":
             conditions += " No GPU was used."
         self._answer.update(paragraphs(*answer, conditions))
 
@@ -253,7 +254,8 @@ class Study:
         """The record of the run so far."""
         fit_seeds = {fit.model.seed for fit in self._fitted}
         return {
-            **self._provenance,
+            "commit": self._commit,
+            **_provenance(self._local_device, worker_machines()),
             "data_hash": data_hash,
             "simulated": self.simulated,
             "budget": self.budget,

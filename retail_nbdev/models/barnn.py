@@ -22,6 +22,7 @@ from ..data.windows import Windows
 from ..features.column_selection import static_codes
 from ..neural.barnn_layers import NOISES
 from ..neural.barnn_networks import DirectNetwork, PaperNetwork
+from ..neural.batch_memory import BatchLimit
 from ..neural.batches import Batch, Cutter, Sampler, sampler
 from ..neural.devices import find_device, seeded
 from ..neural.heads import NegativeBinomialHead, QuantileHead, to_numpy
@@ -79,14 +80,9 @@ def _next_counts(
     network: _CountNetwork, batches: Iterable[Batch], seed: int, device: torch.device
 ) -> tuple[Array, Array]:
     """The mean and the dispersion of each series' next count, under the weights that `seed` draws."""
-    means = []
-    dispersions = []
-    for batch in batches:
-        with seeded(seed, device):  # every batch meets the same random weights
-            mean, dispersion = network.next_count(batch)
-        means.append(to_numpy(mean[:, 0]))
-        dispersions.append(to_numpy(dispersion[:, 0]))
-    return np.concatenate(means), np.concatenate(dispersions)
+    next_count = seeded(seed, device)(network.next_count)  # every batch meets the same random weights
+    means, dispersions = zip(*BatchLimit().each(next_count, batches))
+    return to_numpy(torch.cat(means)[:, 0]), to_numpy(torch.cat(dispersions)[:, 0])
 
 
 def _draw_counts(mean: Array, dispersion: Array, rng: np.random.Generator) -> Array:

@@ -3,11 +3,10 @@
 # %% auto #0
 __all__ = ['BoostedState', 'Boosted']
 
-# %% ../../nbs/api/models/boosted.ipynb #7ecc2a0d
+# %% ../../nbs/api/models/boosted.ipynb #6a94ac9c
 from dataclasses import dataclass
 from typing import Any, TypedDict
 
-import lightgbm
 import numpy as np
 
 from ..core.forecaster import by_budget
@@ -16,6 +15,12 @@ from ..data.calendar import Array
 from ..features.feature_matrix import Features
 from ..features.training_rows import Rows
 from .base_tabular import Examples, RowForecaster, TabularState
+from ..runtime.machine import avoid_openmp_clash, missing_openmp
+
+try:
+    import lightgbm
+except OSError as error:
+    raise missing_openmp(error) from None
 
 # %% ../../nbs/api/models/boosted.ipynb #4bae134c
 _SETTINGS = {
@@ -59,6 +64,7 @@ def _grow(
             reference=reference,
         )
 
+    avoid_openmp_clash()
     training = dataset(in_training)
     validation = []
     callbacks: list[Any] = []
@@ -75,6 +81,7 @@ def _factor(trees: str, matrix: Array) -> Array:
     """What the trees give for each row of the matrix."""
     if not trees or not len(matrix):
         return np.ones(len(matrix), np.float32)
+    avoid_openmp_clash()
     booster = lightgbm.Booster(model_str=trees)
     return np.asarray(booster.predict(matrix), np.float32)
 

@@ -4,8 +4,11 @@
 __all__ = ['MixerNetwork', 'MixerState', 'Mixer']
 
 # %% ../../nbs/api/models/mixer.ipynb #775cd258
+import math
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
@@ -20,6 +23,7 @@ from ..neural.batches import Batch, weighted_mean
 from ..neural.devices import find_device, one_thread, seeded
 from ..neural.heads import QuantileHead
 from ..neural.training_loop import Schedule, to_arrays, to_tensors, train
+from ..runtime.fingerprints import checkpoint_folder, checkpoint_path, text_fingerprint
 
 # %% ../../nbs/api/models/mixer.ipynb #a8c7a2cf
 class _Cycle(NamedTuple):
@@ -202,7 +206,7 @@ def _training_batch(examples: Examples, device: torch.device) -> tuple[Batch, Ar
     weight = (batch.scale / batch.scale.mean()).sqrt()
     return batch._replace(target=target, weight=weight), scalers
 
-# %% ../../nbs/api/models/mixer.ipynb #a31bc830
+# %% ../../nbs/api/models/mixer.ipynb #dba32fba
 _STEPS_BY_BUDGET = (250, 1500, 10_000)
 _STEPS_PER_ROOT_SALE = 5  # on a small panel
 _STEPS_PER_FOURTH_ROOT = 45  # on a larger one
@@ -212,6 +216,7 @@ _SALES_PER_BATCH_ROW = 600  # a larger panel has more to learn, and gets larger 
 _LEARNING_RATE = 4e-3
 _WARM_UP_PARTS = 20  # the rate rises over the first of this many parts of the training
 _WEIGHT_DECAY = 0.1
+_STEPS_PER_CHECKPOINT = 500  # a second or two
 
 
 def _steps(n_sales: int, budget: str) -> int:
@@ -221,8 +226,10 @@ def _steps(n_sales: int, budget: str) -> int:
         steps = min(steps, _STEPS_PER_FOURTH_ROOT * n_sales**0.25)
     return int(steps)
 
-
-def _train(network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, seed: int) -> None:
+# %% ../../nbs/api/models/mixer.ipynb #543e3253
+def _train(
+    network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, seed: int, checkpoint: Path | None
+) -> None:
     """Train the network on batches drawn evenly from all rows."""
     batch_size = int(np.clip(n_sales // _SALES_PER_BATCH_ROW, *_BATCH_SIZE_LIMITS))
 
@@ -233,9 +240,27 @@ def _train(network: MixerNetwork, all_rows: Batch, n_sales: int, budget: str, se
 
     steps = _steps(n_sales, budget)
     schedule = Schedule(
-        steps, rate=_LEARNING_RATE, warm_up=steps // _WARM_UP_PARTS, weight_decay=_WEIGHT_DECAY, checks=1
+        steps,
+        rate=_LEARNING_RATE,
+        warm_up=steps // _WARM_UP_PARTS,
+        weight_decay=_WEIGHT_DECAY,
+        checks=math.ceil(steps / _STEPS_PER_CHECKPOINT),
+        one_stream=True,
     )
-    train(network, draw, network.loss, schedule, seed=seed, label="Training the mixer")
+    train(network, draw, network.loss, schedule, seed=seed, checkpoint=checkpoint, label="Training the mixer")
+
+# %% ../../nbs/api/models/mixer.ipynb #ca41dfeb
+_TRAINING_CODE = ("models.mixer", "neural.batches", "neural.heads", "neural.training_loop")
+
+
+def _checkpoint(examples: Examples, start: dict[str, Array], *settings: Any) -> Path | None:
+    """The checkpoint of this very training, if checkpoints are being kept."""
+    if checkpoint_folder.get() is None:
+        return None
+    matrix, names, scale = examples.features
+    checksum = zlib.crc32(matrix.ravel(order="K").data)
+    code = text_fingerprint(*(f"retail_nbdev.{module}" for module in _TRAINING_CODE))
+    return checkpoint_path(checksum, names, scale, examples.ratio, examples.sales, start, settings, code)
 
 # %% ../../nbs/api/models/mixer.ipynb #c25af4ec
 _FORECAST_BATCH_SIZE = 8192
@@ -288,7 +313,8 @@ class Mixer(RowForecaster[MixerState]):
 
     @one_thread()
     def _learn_from(self, examples: Examples, start: dict[str, Array]) -> _Learned:
-        all_rows, scalers = _training_batch(examples, find_device(self.device))
+        device = find_device(self.device)
+        all_rows, scalers = _training_batch(examples, device)
         n_numbers = all_rows.ahead.shape[1]
         n_candidates = all_rows.anchors.shape[1]
         n_codes = [int(codes.max()) + 1 if len(codes) else 1 for codes in all_rows.codes.T]
@@ -299,7 +325,8 @@ class Mixer(RowForecaster[MixerState]):
         fitting = {name: array for name, array in start.items() if array.shape == shapes[name]}
         network.load_state_dict(to_tensors(fitting), strict=False)
         if examples.sales >= _LEAST_SALES:
-            _train(network, all_rows, n_sales=examples.sales, budget=self.budget, seed=self.seed)
+            checkpoint = _checkpoint(examples, start, self.budget, self.seed, device.type)
+            _train(network, all_rows, examples.sales, self.budget, self.seed, checkpoint)
         return _Learned(scalers=scalers, sizes=sizes, weights=to_arrays(network.state_dict()))
 
     @one_thread()

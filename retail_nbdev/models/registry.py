@@ -55,6 +55,11 @@ def get_model(name: str = "auto", **settings: Any) -> Forecaster:
 # %% ../../nbs/api/models/registry.ipynb #40919618
 def restore(tree: State, device: str = "auto") -> Forecaster:
     """The fitted model that `to_tree` described."""
+    if tree["model"] not in MODELS:
+        raise InputError(
+            f'The saved model is a "{tree["model"]}", which this release does not have. Upgrade retail_nbdev, '
+            "or open a model of your own with its class's load."
+        )
     return _model_class(tree["model"]).from_tree(tree, device)
 
 

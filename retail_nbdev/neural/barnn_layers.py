@@ -17,7 +17,7 @@ def row_noise(alpha: Tensor, draws: int) -> Noise:
     """Apply layers to B by L by channels, with noise of size `alpha` (B by 1) on their rows. `draws` is B or 1."""
 
     def apply(layer: nn.Linear, x: Tensor) -> Tensor:
-        epsilon = torch.randn(draws, 1, layer.out_features, device=x.device)
+        epsilon = torch.randn(draws, 1, layer.out_features).to(x.device)
         before_bias = linear(x, layer.weight)  # B, L, rows
         factor = 1 + alpha[..., None] * epsilon  # B, 1, rows
         return torch.addcmul(layer.bias, before_bias, factor)  # bias + before_bias * factor
@@ -31,7 +31,7 @@ def local_noise(alpha: Tensor, draws: int) -> Noise:
     def apply(layer: nn.Linear, x: Tensor) -> Tensor:
         variance = linear(x**2, layer.weight**2)  # B, L, rows
         sd = (variance + 1e-8).sqrt()
-        epsilon = torch.randn(draws, *sd.shape[1:], device=x.device)
+        epsilon = torch.randn(draws, *sd.shape[1:]).to(x.device)
         mean = linear(x, layer.weight)
         return alpha[..., None] * (mean + sd * epsilon) + layer.bias
 
@@ -76,13 +76,12 @@ def mixture_kl(log_weight: Tensor, mean: Tensor, log_sd: Tensor) -> Tensor:
     misfit = (variance + gap**2) / (2 * pooled_variance)
     return (weight * (log_ratios + misfit - 0.5)).sum(-1)
 
-# %% ../../nbs/api/neural/barnn_layers.ipynb #0a87c004
+# %% ../../nbs/api/neural/barnn_layers.ipynb #27b0a2ee
 def _gumbel_choice(logits: Tensor, draws: int, dtype: torch.dtype) -> Tensor:
     """B by K: 1 for the chosen component and 0 for the others. `draws` is B or 1."""
     # torch's own exponential draws change with its release, and a saved model's forecast would too.
-    precision = dtype if logits.is_mps else torch.float64
-    uniform = torch.rand(draws, logits.shape[-1], dtype=precision, device=logits.device)
-    exponential = -torch.log1p(-uniform).to(dtype)
+    uniform = torch.rand(draws, logits.shape[-1], dtype=torch.float64)
+    exponential = -torch.log1p(-uniform).to(dtype).to(logits.device)
     gumbel = -exponential.clamp(min=1e-10).log()
     soft = (logits + gumbel).softmax(-1)
     hard = (soft == soft.amax(-1, keepdim=True)).float()
@@ -102,7 +101,7 @@ def _mixture_noise(encoded: Tensor, draws: int, dtype: torch.dtype) -> tuple[Noi
     logits, mean, log_sd = encoded.chunk(3, -1)  # each B, K
     log_sd = log_sd.clamp(*_LOG_SD_LIMITS)
     choice = _gumbel_choice(logits, draws, dtype)
-    epsilon = torch.randn(draws, _COMPONENTS, dtype=dtype, device=encoded.device)
+    epsilon = torch.randn(draws, _COMPONENTS, dtype=dtype).to(encoded.device)
     log_alphas = (mean + log_sd.exp() * epsilon).clamp(max=_MOST_LOG_ALPHA)  # B, K
     alpha = (choice * log_alphas.exp()).sum(-1, keepdim=True)  # B, 1
     size = _MOST_NOISE * torch.tanh(alpha / 2)

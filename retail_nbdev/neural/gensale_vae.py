@@ -17,7 +17,7 @@ _BETA = 1e-3  # the paper's
 # %% ../../nbs/api/neural/gensale_vae.ipynb #4238dc8e
 def sample_latent(mean: Tensor, log_variance: Tensor) -> Tensor:
     """One draw from each Gaussian, made so that a gradient can reach its mean and its variance."""
-    noise = torch.randn_like(mean)
+    noise = torch.randn_like(mean, device="cpu").to(mean.device)  # the same numbers on every device
     sd = (log_variance / 2).exp()
     return mean + noise * sd
 

@@ -6,7 +6,8 @@ __all__ = ['HELD_OUT_SHARE', 'Network', 'Trainer', 'hold_out', 'NetworkState', '
 # %% ../../nbs/api/neural/network.ipynb #5c5ceafd
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Self, TypedDict, TypeVar, cast
 
 import numpy as np
@@ -25,13 +26,14 @@ from ..data.windows import Windows, seen_by, windows_between
 from ..evaluation.distribution_metrics import pit
 from ..features.reference_forecast import Anchors
 from ..features.training_rows import series_sizes
+from .batch_memory import BatchLimit, windows_that_fit
 from .batches import Batch, Cutter, Sampler, sampler, weighted_mean
 from .devices import find_device, seeded
 from .heads import Head, to_numpy
 from .layers import Sizes
 from .level_scaling import LevelCutter, LevelScaling, fit_level_scaling
 from .training_loop import Check, Schedule, to_arrays, to_tensors, train
-from ..runtime.fingerprints import checkpoint_folder, code_fingerprint, fingerprint
+from ..runtime.fingerprints import checkpoint_path, code_fingerprint, fingerprint
 from ..runtime.messages import InputError, whole_number
 
 # %% ../../nbs/api/neural/network.ipynb #62da29c0
@@ -58,10 +60,10 @@ class Network(nn.Module):
 _PHASE_SEED_STRIDE = 7919  # any large number: each phase then draws other batches
 
 
-def _mean_score(score: Callable[[Batch], Tensor], batches: list[Batch]) -> float:
+def _mean_score(score: Callable[[Batch], Tensor], batches: list[Batch], limit: BatchLimit) -> float:
     """The mean of the batches' scores, each by the weight of its targets."""
-    weights = torch.stack([batch.weight.sum() for batch in batches])
-    scores = torch.stack([score(batch) for batch in batches])
+    pairs = limit.each(lambda piece: (score(piece), piece.weight.sum()), batches)
+    scores, weights = (torch.stack(column) for column in zip(*pairs))
     return float(scores @ weights / weights.sum())
 
 # %% ../../nbs/api/neural/network.ipynb #2041af45
@@ -75,6 +77,7 @@ class Trainer:
     key: str  # a fingerprint of the fit, so that no other fit resumes from its checkpoints
     curves: dict[str, list[Check]]
     series: int  # how many the panel has
+    limit: BatchLimit = field(default_factory=BatchLimit)  # on the validation batches
 
     def run(
         self,
@@ -87,11 +90,8 @@ class Trainer:
         """Train `module`, and keep the weights with the lowest mean `score`, by default the loss, on validation."""
 
         def validate() -> float:
-            return _mean_score(score or loss, self.validation)
+            return _mean_score(score or loss, self.validation, self.limit)
 
-        checkpoint = None
-        if folder := checkpoint_folder.get():
-            checkpoint = folder / f"checkpoint-{fingerprint(self.key, phase)}.safetensors"
         self.curves[phase] = train(
             module,
             self.draw,
@@ -99,7 +99,7 @@ class Trainer:
             schedule,
             validate=validate if self.validation else None,
             seed=self.seed + _PHASE_SEED_STRIDE * len(self.curves),
-            checkpoint=checkpoint,
+            checkpoint=checkpoint_path(self.key, phase),
             label=f"Training the {phase}",
         )
 
@@ -121,10 +121,12 @@ def _normal_scores(network: Network, batch: Batch, is_count: bool) -> Array:
     return ndtri(levels.clip(1e-6, 1 - 1e-6))
 
 
-def _stretch(network: Network, batches: list[Batch], is_count: bool) -> float:
+def _stretch(network: Network, trainer: Trainer, is_count: bool) -> float:
     """The factor on normal scores under which 90% of the validation sales lie in the 90% intervals."""
     with torch.no_grad():
-        scores = np.concatenate([_normal_scores(network, batch, is_count) for batch in batches])
+        scores = np.concatenate(
+            trainer.limit.each(partial(_normal_scores, network, is_count=is_count), trainer.validation)
+        )
     if not len(scores):
         return 1.0
     factor = np.quantile(np.abs(scores), _COVERAGE) / _NORMAL_HALF_WIDTH
@@ -315,11 +317,12 @@ class NetworkForecaster(_UsualChoices[_State]):
                 key=fingerprint(self, self.horizon, panel, training, validation, code),
                 curves=state["curves"],
                 series=panel.n_series,
+                limit=BatchLimit(windows_that_fit(network, state["lookback"] + self.horizon)),
             )
             self._train(network, trainer, len(training))
             if trainer.validation and self._calibrates(state):
                 with seeded(self.seed, device):
-                    state["stretch"] = _stretch(network.eval(), trainer.validation, bool(seen.is_count.all()))
+                    state["stretch"] = _stretch(network.eval(), trainer, bool(seen.is_count.all()))
         return cast(_State, state | {"weights": to_arrays(network.state_dict())})
 
     def network(self) -> Network:
@@ -343,11 +346,10 @@ class NetworkForecaster(_UsualChoices[_State]):
     def _describe(self, panel: Panel, windows: Windows | None = None) -> tuple[Array, Array]:
         """The calibrated knots and the mean of each window, in units of sales."""
         network = self.network()
-        parts = []
-        for batch in self.batches(panel, windows):
-            with seeded(self.seed, find_device(self.device)):  # every batch meets the same random weights
-                parts.append(network.describe(batch))
-        knots, means = _joined(parts)
+        limit = BatchLimit(windows_that_fit(network, self.state["lookback"] + self.horizon))
+        # Seeded anew at each call, so that every batch meets the same random weights.
+        describe = seeded(self.seed, find_device(self.device))(network.describe)
+        knots, means = _joined(limit.each(describe, self.batches(panel, windows)))
         return stretched(knots, self.state["stretch"]), np.maximum(means, 0)
 
     def _predict(self, panel: Panel) -> Forecast:

@@ -7,10 +7,12 @@ __all__ = ['Schedule', 'Check', 'to_arrays', 'to_tensors', 'train']
 import math
 import time
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from itertools import islice
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
 import torch
@@ -19,7 +21,8 @@ from torch.optim.adam import adam
 from torch.optim.adamw import adamw
 
 from ..data.calendar import Array
-from .devices import has_fast_bfloat16, seeded
+from .batch_memory import BatchLimit
+from .devices import has_fast_bfloat16, random_state, seeded, set_random_state
 from ..runtime.messages import InputError, progress
 from ..runtime.saving import read_tree, write_tree
 
@@ -38,6 +41,7 @@ class Schedule:
     checks: int = 10
     patience: int | None = None  # checks without a new best before stopping
     mixed_precision: bool = False
+    one_stream: bool = False  # whether each stretch goes on with the random numbers of the one before
 
     def rate_at(self, step: int) -> float:
         """The learning rate at a step, counted from 0."""
@@ -70,6 +74,7 @@ class _Record(TypedDict):
     curve: list[Check]
     best: dict[str, Array]  # the weights that validated best; empty until some have
     stale: int  # checks since those
+    random: NotRequired[Array]  # the state of the device's generator, with `one_stream`
 
 # %% ../../nbs/api/neural/training_loop.ipynb #dbda6f27
 _MOMENTS = ("exp_avg", "exp_avg_sq", "step")  # as PyTorch names them
@@ -84,7 +89,7 @@ class _Adam:
         self.update = partial(
             adamw if schedule.decoupled else adam,
             weight_decay=schedule.weight_decay,
-            fused=self.device.type in ("cpu", "cuda"),
+            fused=self.device.type != "mps",
             beta1=0.9,
             beta2=0.999,
             eps=1e-8,
@@ -99,7 +104,7 @@ class _Adam:
         for number in gradients.keys() - self.moments.keys():
             zeros = torch.zeros_like(self.parameters[number])
             self.moments[number] = dict(zip(_MOMENTS, (zeros, zeros.clone(), zeros.new_zeros(()))))
-        moved = [self.parameters[number] for number in gradients]
+        moved: list[Tensor] = [self.parameters[number] for number in gradients]
         means, squares, steps = ([self.moments[number][name] for number in gradients] for name in _MOMENTS)
         with torch.no_grad():
             self.update(moved, list(gradients.values()), means, squares, [], steps, lr=rate)
@@ -132,6 +137,24 @@ def _resume(path: Path, network: nn.Module, optimiser: _Adam) -> _Record:
         optimiser.moments[int(number)] = moments
     return saved["record"]
 
+# %% ../../nbs/api/neural/training_loop.ipynb #a3a6baa2
+def _backward(
+    loss: Callable[[Any], Tensor], optimiser: _Adam, low_precision: bool, pieces: list[Any]
+) -> Tensor:
+    """Set the gradients from the pieces of one batch, and return its loss."""
+    for parameter in optimiser.parameters:
+        parameter.grad = None  # an attempt that ran out of memory may have left some
+    losses = []
+    for piece in pieces:
+        with torch.autocast("cpu", torch.bfloat16, enabled=low_precision):
+            piece_loss = loss(piece)
+        if len(pieces) > 1:
+            whole_weight = torch.stack([other.weight.sum() for other in pieces]).sum()
+            piece_loss = piece_loss * piece.weight.sum() / whole_weight.clamp(min=1e-12)
+        piece_loss.backward()
+        losses.append(piece_loss.detach())
+    return sum(losses[1:], start=losses[0])
+
 # %% ../../nbs/api/neural/training_loop.ipynb #93767828
 def _run_stretch(
     steps: range,
@@ -139,20 +162,19 @@ def _run_stretch(
     loss: Callable[[Any], Tensor],
     optimiser: _Adam,
     schedule: Schedule,
+    limit: BatchLimit,
 ) -> tuple[float, float]:
     """Train for those steps; return the mean loss and the seconds spent computing."""
     low_precision = schedule.mixed_precision and has_fast_bfloat16(optimiser.device)
+    backward = partial(_backward, loss, optimiser, low_precision)
     losses = []
     seconds = 0.0
     for step, batch in zip(steps, draw(len(steps))):
         start = time.perf_counter()
-        with torch.autocast("cpu", torch.bfloat16, enabled=low_precision):
-            batch_loss = loss(batch)
-        batch_loss.backward()
+        losses.append(limit.run(backward, batch))
         nn.utils.clip_grad_norm_(optimiser.parameters, schedule.clip)
         optimiser.step(schedule.rate_at(step))
         seconds += time.perf_counter() - start
-        losses.append(batch_loss.detach())
     mean_loss = torch.stack(losses).mean().item()
     if not math.isfinite(mean_loss):
         raise InputError(
@@ -180,9 +202,42 @@ def _keep_if_best(record: _Record, network: nn.Module, score: float) -> None:
         record["stale"] += 1
 
 
+def _run_and_check(
+    run: Callable[[], tuple[float, float]],
+    last_step: int,
+    network: nn.Module,
+    validate: Callable[[], float] | None,
+    record: _Record,
+) -> None:
+    """Run a stretch, validate, and add the check to the record."""
+    start = time.perf_counter()
+    network.train()
+    mean_loss, training_seconds = run()
+    score, validation_seconds = _validation_score(network, validate)
+    if validate:
+        _keep_if_best(record, network, score)
+    computing = training_seconds + validation_seconds
+    seconds = time.perf_counter() - start
+    record["curve"].append(
+        Check(step=last_step, loss=mean_loss, validation=score, computing=computing, seconds=seconds)
+    )
+
+# %% ../../nbs/api/neural/training_loop.ipynb #3b264c82
 _SEED_STRIDE = 1_000_003  # keeps the stretches of one seed apart from those of the next
 
-# %% ../../nbs/api/neural/training_loop.ipynb #5a92cee2
+
+def _one_stream(
+    draw: Callable[[int], Iterable[Any]], steps: int, record: _Record, device: torch.device
+) -> Callable[[int], Iterable[Any]]:
+    """A `draw` that deals out the batches of a single draw for all steps, from where the record ends."""
+    batches = iter(draw(steps))
+    if record["curve"]:
+        for _ in islice(batches, record["curve"][-1]["step"]):
+            pass
+        set_random_state(device, record["random"])
+    return partial(islice, batches)
+
+# %% ../../nbs/api/neural/training_loop.ipynb #09e13d77
 def train(
     network: nn.Module,
     draw: Callable[[int], Iterable[Any]],
@@ -197,29 +252,25 @@ def train(
 
     `draw(n)` gives n batches, and `validate()` a score to minimise. Training resumes from `checkpoint` if it exists.
     """
-    optimiser = _Adam(network, schedule)
+    optimiser, limit = _Adam(network, schedule), BatchLimit()
+    device, first_seed = optimiser.device, seed * _SEED_STRIDE
     network.zero_grad()
     record = _Record(curve=[], best={}, stale=0)
     if checkpoint and checkpoint.exists():
         record = _resume(checkpoint, network, optimiser)
-    curve = record["curve"]
-    for steps in progress(schedule.stretches()[len(curve) :], label):
-        if record["stale"] == schedule.patience:
-            break
-        start = time.perf_counter()
-        with seeded(seed * _SEED_STRIDE + steps.start, optimiser.device):
-            network.train()
-            mean_loss, training_seconds = _run_stretch(steps, draw, loss, optimiser, schedule)
-            score, validation_seconds = _validation_score(network, validate)
-        if validate:
-            _keep_if_best(record, network, score)
-        computing = training_seconds + validation_seconds
-        seconds = time.perf_counter() - start
-        curve.append(
-            Check(step=steps.stop, loss=mean_loss, validation=score, computing=computing, seconds=seconds)
-        )
-        if checkpoint:
-            _save(checkpoint, network, optimiser, record)
+    with seeded(first_seed, device):
+        if schedule.one_stream:
+            draw = _one_stream(draw, schedule.steps, record, device)
+        for steps in progress(schedule.stretches()[len(record["curve"]) :], label):
+            if record["stale"] == schedule.patience:
+                break
+            run = partial(_run_stretch, steps, draw, loss, optimiser, schedule, limit)
+            with nullcontext() if schedule.one_stream else seeded(first_seed + steps.start, device):
+                _run_and_check(run, steps.stop, network, validate, record)
+            if checkpoint:
+                if schedule.one_stream:
+                    record["random"] = random_state(device)
+                _save(checkpoint, network, optimiser, record)
     if record["best"]:
         network.load_state_dict(to_tensors(record["best"]))
-    return curve
+    return record["curve"]

@@ -19,7 +19,7 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import DeadKernelError
 from nbconvert.filters import markdown2html_mistune
 
-from ..runtime.limits import OUT_OF_MEMORY
+from ..runtime.limits import OUT_OF_MEMORY, is_out_of_memory
 from ..runtime.messages import InputError
 from ..runtime.saving import staged
 
@@ -47,6 +47,11 @@ def _kernel_manager(socket_folder: str) -> type[AsyncKernelManager]:
             no_registered_kernels = KernelSpecManager(kernel_dirs=[])
             super().__init__(kernel_spec_manager=no_registered_kernels, **settings)
 
+        def format_kernel_cmd(self, extra_arguments: list[str] | None = None) -> list[str]:
+            command = super().format_kernel_cmd(extra_arguments)
+            arguments = command[command.index("-f") :]
+            return [sys.executable, "-P", "-m", "ipykernel", *arguments, "--IPKernelApp.ignore_cwd=True"]
+
     return OwnInterpreter
 
 # %% ../../nbs/api/reporting/notebook_runner.ipynb #4d1338ba
@@ -73,7 +78,7 @@ def run_notebook(path: Path, parameters: dict[str, Any]) -> nbformat.NotebookNod
     except papermill.PapermillExecutionError as error:
         if error.ename == InputError.__name__:
             raise InputError(error.evalue) from None
-        if error.ename.endswith(MemoryError.__name__):
+        if error.ename.endswith(MemoryError.__name__) or is_out_of_memory(RuntimeError(error.evalue)):
             raise InputError(OUT_OF_MEMORY) from None
         raise
     except DeadKernelError:

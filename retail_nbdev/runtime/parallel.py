@@ -58,11 +58,11 @@ def as_finished(
     tasks: Sequence[_Task],
     label: str,
     workers: int | None = None,
-    needs_gpu: bool = False,
+    needs_gpu: bool | Sequence[bool] = False,
 ) -> Iterator[tuple[int, _Result]]:
     """Yield each task's position and `function(task)`, as the tasks finish.
 
-    `label` names the work in the progress messages. `needs_gpu` matters only on a cluster.
+    `label` names the work in the progress messages. `needs_gpu`, for all or for each, matters only on a cluster.
     """
     processes = _process_count(workers, len(tasks))
     with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_SECONDS):

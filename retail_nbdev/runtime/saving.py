@@ -14,9 +14,9 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from safetensors import SafetensorError
@@ -47,28 +47,86 @@ def _uninterrupted() -> Iterator[None]:
         for number in held_back:
             signal.raise_signal(number)
 
-# %% ../../nbs/api/runtime/saving.ipynb #995f4f8d
+# %% ../../nbs/api/runtime/saving.ipynb #48cc51af
 def _flush(path: Path) -> None:
     """Wait until the file is on the disk."""
     with path.open("rb+") as file:
         os.fsync(file.fileno())
 
 
-def _move_into_place(new: Path, folder: Path, outdated: Iterable[str]) -> None:
-    """Move the files under `new` into `folder`, and remove the others there that match `outdated`."""
+def _back_up(path: Path, backup: Path) -> None:
+    """Give the file a second name, or copy it where the file system has no hard links."""
+    try:
+        backup.hardlink_to(path)
+    except OSError:
+        shutil.copy2(path, backup)
+
+
+class _Change(NamedTuple):
+    """One file to replace, add or remove."""
+
+    target: Path
+    written: Path | None  # None to remove the target
+    backup: Path  # it exists only if the target did
+
+    def make(self) -> None:
+        if self.written:
+            self.written.replace(self.target)
+        else:
+            self.target.unlink()
+
+    def undo(self) -> None:
+        if self.written:
+            self.target.replace(self.written)
+        if self.backup.exists():
+            self.backup.replace(self.target)
+
+# %% ../../nbs/api/runtime/saving.ipynb #804e2e9b
+def _changes(new: Path, folder: Path, outdated: Iterable[str]) -> list[_Change]:
+    """What moves the files under `new` into `folder`, and removes the others there that match `outdated`."""
     files = [path for path in sorted(new.rglob("*")) if path.is_file()]
-    targets = [folder / path.relative_to(new) for path in files]
-    for written, target in zip(files, targets):
-        target.parent.mkdir(parents=True, exist_ok=True)
-        _flush(written)
-    stale = []
+    sources: dict[Path, Path | None] = {folder / path.relative_to(new): path for path in files}
     for pattern in outdated:
-        stale += [path for path in folder.glob(pattern) if path not in targets]
-    with _uninterrupted():
-        for written, target in zip(files, targets):
-            written.replace(target)
-        for path in stale:
-            path.unlink()
+        for path in folder.glob(pattern):
+            sources.setdefault(path, None)
+    return [
+        _Change(target, written, backup=new.with_name(f"earlier-{number}"))
+        for number, (target, written) in enumerate(sources.items())
+    ]
+
+
+def _refusal(target: Path, error: OSError, new: Path, folder: Path) -> InputError:
+    """The error for a file that stays as it is. The finished files move to where no run will clear them."""
+    kept = folder / new.parent.name.replace(_SCRATCH_PREFIX, "finished-")
+    new.rename(kept)
+    return InputError(
+        f"{target} cannot be replaced: {error.strerror}. Is it open in another program, such as Excel? "
+        f"The earlier files are untouched, and the new ones are in {kept}. Use those, or close it and run again."
+    )
+
+# %% ../../nbs/api/runtime/saving.ipynb #5f59ff3f
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a used-up quota, a file too large
+
+
+def _move_into_place(new: Path, folder: Path, outdated: Iterable[str]) -> None:
+    """Make all the changes to `folder`, or none."""
+    changes = _changes(new, folder, outdated)
+    try:
+        for change in changes:
+            change.target.parent.mkdir(parents=True, exist_ok=True)
+            if change.written:
+                _flush(change.written)
+            if len(changes) > 1 and change.target.exists():
+                _back_up(change.target, change.backup)
+        with _uninterrupted(), ExitStack() as undoing:
+            for change in changes:
+                change.make()
+                undoing.callback(change.undo)
+            undoing.pop_all()
+    except OSError as error:
+        if error.errno in _NO_ROOM:
+            raise
+        raise _refusal(change.target, error, new, folder) from None
 
 # %% ../../nbs/api/runtime/saving.ipynb #c114f46f
 _SCRATCH_PREFIX = ".writing-"
@@ -92,14 +150,12 @@ def _clear_abandoned(folder: Path) -> None:
                 shutil.rmtree(scratch)
 
 # %% ../../nbs/api/runtime/saving.ipynb #4540df12
-_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)  # a full disk, a used-up quota, a file too large
-
-
 @contextmanager
 def staged(folder: str | Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """A scratch folder whose files replace those of the same name in `folder` if the block succeeds.
 
-    Files that match a pattern in `outdated` and were not written anew are then removed.
+    Files that match a pattern in `outdated` and were not written anew are then removed. If any file cannot be
+    replaced, none is, and an `InputError` says where the new ones are kept.
     """
     folder = Path(folder)
     scratch = _make_scratch(folder)

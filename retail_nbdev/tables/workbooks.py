@@ -121,14 +121,27 @@ def _has_dates(cells: pd.DataFrame) -> bool:
     rows = [row for _, row in cells.iloc[:_TOP_ROWS].iterrows()]
     return any(_is_mostly_dates(line) for line in columns + rows)
 
+# %% ../../nbs/api/tables/workbooks.ipynb #9bd432f9
+def _hidden_sheets(data: bytes) -> dict[str, bool]:
+    """For the title of each hidden sheet, whether it is very hidden."""
+    from python_calamine import CalamineWorkbook, SheetVisibleEnum
 
-def _candidate_titles(sheets: dict[str, pd.DataFrame], wanted: str | None) -> list[str]:
+    sheets = CalamineWorkbook.from_filelike(io.BytesIO(data)).sheets_metadata
+    hidden = [sheet for sheet in sheets if sheet.visible != SheetVisibleEnum.Visible]
+    return {sheet.name: sheet.visible == SheetVisibleEnum.VeryHidden for sheet in hidden}
+
+
+def _candidate_titles(
+    sheets: dict[str, pd.DataFrame], hidden: dict[str, bool], wanted: str | None
+) -> list[str]:
     """The titles of the sheets that the user may mean."""
     if wanted is not None:
         return [title for title in sheets if title.strip().casefold() == wanted.strip().casefold()]
-    if len(sheets) == 1:
-        return list(sheets)
-    return [title for title, cells in sheets.items() if _has_dates(cells)]
+    offered = [title for title in sheets if not hidden.get(title)]
+    if len(offered) == 1:
+        return offered
+    dated = [title for title in offered if _has_dates(sheets[title])]
+    return [title for title in dated if title not in hidden] or dated
 
 # %% ../../nbs/api/tables/workbooks.ipynb #ae09df38
 def sheet_cells(data: bytes, name: str, sheet: str | None, limits: Limits) -> tuple[pd.DataFrame, list[str]]:
@@ -139,14 +152,16 @@ def sheet_cells(data: bytes, name: str, sheet: str | None, limits: Limits) -> tu
     sheets = _read_sheets(data, name, limits)
     if not sheets:
         raise InputError(f"{name} is empty. It needs a header, and a row for each product and date.")
-    titles = list(sheets)
-    candidates = _candidate_titles(sheets, wanted=sheet)
+    hidden = {title: is_very for title, is_very in _hidden_sheets(data).items() if title in sheets}
+    titles = sorted(sheets, key=lambda title: title in hidden)
+    listed = quoted(titles) + (f" (hidden: {quoted(hidden)})" if hidden else "")
+    candidates = _candidate_titles(sheets, hidden, wanted=sheet)
     if len(candidates) != 1:
         raise InputError(
-            f'{name} has the sheets {quoted(titles)}. Choose one with --sheet, or write "{name}#{titles[0]}".'
+            f'{name} has the sheets {listed}. Choose one with --sheet, or write "{name}#{titles[0]}".'
         )
     [chosen] = candidates
     notes = []
     if len(titles) > 1:
-        notes.append(f'Read the sheet "{chosen}" of {quoted(titles)}; --sheet chooses another.')
+        notes.append(f'Read the sheet "{chosen}" of {listed}; --sheet chooses another.')
     return sheets[chosen], notes
