@@ -19,6 +19,8 @@ setup(
     package_dir={"retail_nbdev.studies": "nbs/studies"},
     package_data={"retail_nbdev.studies": ["*.ipynb"]},
     install_requires=settings["requirements"].split(),
-    extras_require={name: settings[f"{name}_requirements"].split() for name in ("cluster", "pretrained", "dev")},
+    extras_require={
+        name: settings[f"{name}_requirements"].split() for name in ("cluster", "pretrained", "dev")
+    },
     entry_points={"console_scripts": settings["console_scripts"].split()},
 )

@@ -23,7 +23,7 @@ import pytest
 from distributed import Client, LocalCluster, Security, get_worker
 from distributed.core import Status
 
-from retail_nbdev import InputError, get_model, simulate_shop, use_cluster
+from retail_nbdev import InputError, get_model, read_sales, simulate_shop, use_cluster
 from retail_nbdev.experiments import cache, study
 from retail_nbdev.experiments.cache import Fit
 from retail_nbdev.neural.devices import find_device
@@ -223,6 +223,11 @@ def test_checkpoints_go_to_the_clients_folder_or_the_workers_scratch_space(mixed
         [shared] = on_cluster(reachable, [(tmp_path,)])
         [own] = on_cluster(reachable, [(tmp_path / "only on the client",)], needs_gpu=True)
     assert shared == tmp_path and own.is_relative_to(mixed.folder / "gpu/scratch")
+
+
+def test_a_file_that_the_workers_lack(mixed):
+    with use_cluster(mixed.address), pytest.raises(InputError, match="On a worker.*sales.csv.*same path"):
+        list(on_cluster(read_sales, [("sales.csv",)]))
 
 
 def tls_settings(folder, name):

@@ -4,6 +4,7 @@ import errno
 import importlib
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -23,6 +24,7 @@ from retail_nbdev.experiments import profiling
 from retail_nbdev.reporting.notebook_runner import run_notebook
 from retail_nbdev.runtime import machine
 from retail_nbdev.runtime.limits import within_memory
+from retail_nbdev.runtime.parallel import run_all
 from retail_nbdev.runtime.saving import staged, write_tree
 
 needs_make = pytest.mark.skipif(not shutil.which("make"), reason="needs make")
@@ -203,6 +205,11 @@ def test_a_kernel_that_the_system_kills(tmp_path, capfd):
     with pytest.raises(InputError, match="not enough memory"):
         run_notebook(notebook_of("import os; os.kill(os.getpid(), 9)", tmp_path), {})
     assert "Traceback" not in capfd.readouterr().err
+
+
+def test_a_process_that_the_system_kills():
+    with pytest.raises(InputError, match="not enough memory"):
+        run_all(signal.raise_signal, [signal.SIGTERM] * 2, "Dying", workers=2)
 
 
 @pytest.mark.parametrize("newer", [{"settings": {"damping": 0.9}}, {"model": "damping"}])

@@ -4,6 +4,7 @@
 __all__ = ['release', 'active_client', 'worker_machines', 'use_cluster', 'gpu_is_elsewhere', 'reachable', 'on_cluster']
 
 # %% ../../nbs/api/runtime/cluster.ipynb #bebbd7de
+import errno
 import os
 import threading
 import warnings
@@ -174,6 +175,14 @@ def _result(future: Any, cluster: _Cluster) -> Any:
         raise InputError(
             "A task has killed several workers, most likely for memory. Use smaller partitions or larger workers."
         ) from None
+    except InputError as error:
+        if os.strerror(errno.ENOENT) in str(error):
+            raise InputError(
+                f"On a worker: {error} Workers need it at the same path as this machine."
+            ) from None
+        if str(error).startswith("This machine"):
+            raise InputError(f"On a worker: {error}") from None
+        raise
     except ModuleNotFoundError as error:
         if not str(error.name).startswith("retail_nbdev"):
             raise

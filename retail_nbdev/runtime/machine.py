@@ -16,7 +16,8 @@ from .messages import InputError
 
 # %% ../../nbs/api/runtime/machine.ipynb #e4fb4d8d
 _COMMAND_VARIABLES = {
-    "PYTHONSAFEPATH": "1"  # child processes import nothing from the folder of the sales
+    "PYTHONSAFEPATH": "1",  # child processes import nothing from the folder of the sales
+    "PYDEVD_DISABLE_FILE_VALIDATION": "1",  # or an older kernel, such as Colab's, warns about its debugger
 }
 
 

@@ -11,10 +11,12 @@ from multiprocessing.pool import ThreadPool
 from typing import Any, TypeVar
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import ThreadpoolController
 
 from .cluster import active_client, on_cluster
-from .messages import progress
+from .limits import OUT_OF_MEMORY
+from .messages import InputError, progress
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -76,8 +78,13 @@ def as_finished(
         else:
             results = ((position, function(task)) for position, task in enumerate(tasks))
     ticks = progress(range(len(tasks)), label)
-    for result, _ in zip(results, ticks, strict=True):
-        yield result
+    try:
+        for result, _ in zip(results, ticks, strict=True):
+            yield result
+    except TerminatedWorkerError:
+        raise InputError(
+            f"The system stopped a process of the run, most likely for this reason. {OUT_OF_MEMORY}"
+        ) from None
 
 # %% ../../nbs/api/runtime/parallel.ipynb #4ef35140
 def run_all(
