@@ -71,6 +71,15 @@ def test_elsewhere_the_threads_are_left_alone(monkeypatch, system, copies):
     runtimes.limit.assert_not_called()
 
 
+@pytest.mark.parametrize(
+    ("own", "spins"), [({}, "3000"), ({"GOMP_SPINCOUNT": "7"}, "7"), ({"OMP_WAIT_POLICY": "ACTIVE"}, None)]
+)
+def test_threads_soon_sleep_unless_the_user_has_chosen(monkeypatch, own, spins):
+    monkeypatch.setattr(machine, "os", SimpleNamespace(environ=dict(own)))
+    machine.prepare_process()
+    assert machine.os.environ.get("GOMP_SPINCOUNT") == spins
+
+
 def test_a_mac_without_libomp(cli, monkeypatch, tmp_path):
     (tmp_path / "lightgbm.py").write_text("raise OSError('Library not loaded: @rpath/libomp.dylib\\nTried:')")
     importlib.import_module("retail_nbdev.models.boosted")

@@ -10,9 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import optuna
 import pandas as pd
-from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 from ..core.forecaster import Forecaster
 from ..data.panel import Panel
@@ -21,6 +19,10 @@ from .distribution_metrics import quantile_loss
 from ..runtime.fingerprints import code_fingerprint, fingerprint
 from ..runtime.messages import one_of, whole_number
 from ..runtime.parallel import run_all
+
+# %% ../../nbs/api/evaluation/tuning.ipynb #8385c165
+import optuna  # only now that `messages` has turned off its warning about widgets
+from optuna.storages.journal import JournalFileBackend, JournalFileOpenLock
 
 # %% ../../nbs/api/evaluation/tuning.ipynb #7ffbbcde
 def _suggest(trial: optuna.Trial, name: str, values: list[Any] | tuple[Any, Any]) -> Any:

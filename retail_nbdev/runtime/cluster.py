@@ -151,7 +151,7 @@ def _run_on_worker(client_release: str, packed: bytes, others_have_gpus: bool) -
         result = function(*arguments)
     return worker.address, this_machine(), result
 
-# %% ../../nbs/api/runtime/cluster.ipynb #b815612c
+# %% ../../nbs/api/runtime/cluster.ipynb #0bb4519a
 def _submit(client: Any, call: tuple[Any, ...], takes_gpu: bool, has_gpus: bool) -> Any:
     """Send a function and its arguments to the cluster, and return the future."""
     import cloudpickle
@@ -164,7 +164,7 @@ def _submit(client: Any, call: tuple[Any, ...], takes_gpu: bool, has_gpus: bool)
     arguments = (release(), cloudpickle.dumps(call), has_gpus and not takes_gpu)
     return client.submit(retail_task, *arguments, pure=False, resources={"GPU": 1} if takes_gpu else None)
 
-
+# %% ../../nbs/api/runtime/cluster.ipynb #b815612c
 def _result(future: Any, cluster: _Cluster) -> Any:
     """What a finished task returned. The cluster may then forget it."""
     from distributed import KilledWorker

@@ -18,13 +18,17 @@ from .messages import InputError
 _COMMAND_VARIABLES = {
     "PYTHONSAFEPATH": "1",  # child processes import nothing from the folder of the sales
     "PYDEVD_DISABLE_FILE_VALIDATION": "1",  # or an older kernel, such as Colab's, warns about its debugger
+    "OPENBLAS_THREAD_TIMEOUT": "16",  # 2**16 cycles, some tens of microseconds
 }
+_OPENMP_SPINS = "3000"  # about as long; a judgement, enough to span the gap between two of LightGBM's loops
 
 
 def prepare_process() -> None:
     """Set up the command's process, before any numerical library is loaded."""
     for name, value in _COMMAND_VARIABLES.items():
         os.environ.setdefault(name, value)
+    if "OMP_WAIT_POLICY" not in os.environ:  # which the count would override
+        os.environ.setdefault("GOMP_SPINCOUNT", _OPENMP_SPINS)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # for a name outside the console's code page
 

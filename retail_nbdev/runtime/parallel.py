@@ -43,7 +43,7 @@ def _run_numbered(function: Callable[[Any], _Result], position: int, task: Any) 
     with alone():
         return position, function(task)
 
-# %% ../../nbs/api/runtime/parallel.ipynb #8353eebd
+# %% ../../nbs/api/runtime/parallel.ipynb #162c0401
 # A judgement: long enough for the next tasks to find the processes running, and short enough to wait for at exit.
 _IDLE_SECONDS = 15
 
@@ -54,7 +54,7 @@ def _process_count(workers: int | None, n_tasks: int) -> int:
         return 1
     return min(workers or cpu_count(), n_tasks)
 
-
+# %% ../../nbs/api/runtime/parallel.ipynb #8353eebd
 def as_finished(
     function: Callable[[_Task], _Result],
     tasks: Sequence[_Task],
