@@ -11,10 +11,12 @@ from multiprocessing.pool import ThreadPool
 from typing import Any, TypeVar
 
 from joblib import Parallel, cpu_count, delayed, parallel_config
+from joblib.externals.loky.process_executor import TerminatedWorkerError
 from threadpoolctl import ThreadpoolController
 
 from .cluster import active_client, on_cluster
-from .messages import progress
+from .limits import OUT_OF_MEMORY
+from .messages import InputError, progress
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
@@ -41,7 +43,7 @@ def _run_numbered(function: Callable[[Any], _Result], position: int, task: Any) 
     with alone():
         return position, function(task)
 
-# %% ../../nbs/api/runtime/parallel.ipynb #8353eebd
+# %% ../../nbs/api/runtime/parallel.ipynb #162c0401
 # A judgement: long enough for the next tasks to find the processes running, and short enough to wait for at exit.
 _IDLE_SECONDS = 15
 
@@ -52,17 +54,17 @@ def _process_count(workers: int | None, n_tasks: int) -> int:
         return 1
     return min(workers or cpu_count(), n_tasks)
 
-
+# %% ../../nbs/api/runtime/parallel.ipynb #8353eebd
 def as_finished(
     function: Callable[[_Task], _Result],
     tasks: Sequence[_Task],
     label: str,
     workers: int | None = None,
-    needs_gpu: bool = False,
+    needs_gpu: bool | Sequence[bool] = False,
 ) -> Iterator[tuple[int, _Result]]:
     """Yield each task's position and `function(task)`, as the tasks finish.
 
-    `label` names the work in the progress messages. `needs_gpu` matters only on a cluster.
+    `label` names the work in the progress messages. `needs_gpu`, for all or for each, matters only on a cluster.
     """
     processes = _process_count(workers, len(tasks))
     with parallel_config("loky", inner_max_num_threads=1, idle_worker_timeout=_IDLE_SECONDS):
@@ -76,8 +78,13 @@ def as_finished(
         else:
             results = ((position, function(task)) for position, task in enumerate(tasks))
     ticks = progress(range(len(tasks)), label)
-    for result, _ in zip(results, ticks, strict=True):
-        yield result
+    try:
+        for result, _ in zip(results, ticks, strict=True):
+            yield result
+    except TerminatedWorkerError:
+        raise InputError(
+            f"The system stopped a process of the run, most likely for this reason. {OUT_OF_MEMORY}"
+        ) from None
 
 # %% ../../nbs/api/runtime/parallel.ipynb #4ef35140
 def run_all(
