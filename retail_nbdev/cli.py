@@ -14,6 +14,7 @@ import click
 
 from .reading.questions import command, with_typed_command
 from .runtime.limits import within_memory
+from .runtime.machine import prepare_process
 from .runtime.messages import InputError, log, show_progress
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -236,6 +237,7 @@ def reproduce(studies: tuple[str, ...], data: str | None, out: str | None, **set
 # %% ../nbs/api/cli.ipynb #220e0b1b
 def main() -> None:
     """Run the `retail-nbdev` command, and exit with code 2 on bad input."""
+    prepare_process()
     try:
         with within_memory():
             cli(prog_name="retail-nbdev")

@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -54,7 +55,8 @@ def cli(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(log, "handlers", [])
     level = log.level
-    yield run_command
+    with patch.dict(os.environ):
+        yield run_command
     log.setLevel(level)
 
 

@@ -250,3 +250,21 @@ def test_a_very_hidden_sheet_is_never_taken_for_the_sales(sales, tmp_path, front
     with pytest.raises(InputError):
         read_sales(workbook(tmp_path / "very.xlsx", front, sales, "very_hidden"))
     assert read_sales(workbook(tmp_path / "plain.xlsx", front, sales, "hide")).n_series == 4
+
+
+def test_a_name_outside_the_consoles_code_page(run, sales, tmp_path):
+    sales.replace("jam", "\u8336").query("item != 'tea'").to_csv(tmp_path / "sales.csv", index=False)
+    done = run("inspect", "sales.csv", "--id", "store,item", "--out", "tidy.csv", PYTHONIOENCODING="cp1252")
+    assert done.returncode == 0 and "\\u8336" in done.stdout, done.stderr
+    assert "\u8336" in (tmp_path / "tidy.csv").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_child_processes_import_nothing_from_the_users_folder(run, sales, tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONSAFEPATH", raising=False)
+    (tmp_path / "joblib.py").write_text("open('was run', 'w')")
+    (tmp_path / "stores").mkdir()
+    for store, rows in sales.groupby("store"):
+        rows.to_parquet(tmp_path / f"stores/{store}.parquet")
+    done = run("inspect", "stores", "--id", "store,item")
+    assert done.returncode == 0 and not (tmp_path / "was run").exists(), done.stderr

@@ -9,7 +9,10 @@ from retail_nbdev.datasets.walmart import _stand_in
 from retail_nbdev.experiments.study import STUDIES
 
 # Tables that a study writes, and its committed report does not hold. Regenerating a report empties its entry.
-NEWER_TABLES = {"benchmark": ["fev_members.csv", "fev_retail.csv", "pretrained.csv"]}
+NEWER_TABLES = {
+    "decisions": ["contest.csv", "stock_game.csv"],
+    "benchmark": ["fev_members.csv", "fev_retail.csv", "pretrained.csv"],
+}
 
 
 def names(folder, kind):
