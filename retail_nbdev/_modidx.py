@@ -2252,6 +2252,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                            'retail_nbdev/models/structural.py'),
                                                 'retail_nbdev.models.structural._log_sales': ( 'api/models/structural.html#_log_sales',
                                                                                                'retail_nbdev/models/structural.py'),
+                                                'retail_nbdev.models.structural._shape': ( 'api/models/structural.html#_shape',
+                                                                                           'retail_nbdev/models/structural.py'),
                                                 'retail_nbdev.models.structural._shop': ( 'api/models/structural.html#_shop',
                                                                                           'retail_nbdev/models/structural.py'),
                                                 'retail_nbdev.models.structural._smearing': ( 'api/models/structural.html#_smearing',

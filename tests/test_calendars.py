@@ -8,7 +8,7 @@ import pytest
 
 from retail_nbdev import get_model, load_model
 from retail_nbdev.cleaning.calendar_effects import look_up_dates
-from retail_nbdev.cleaning.day_effects import OWN_DATES
+from retail_nbdev.cleaning.day_effects import OWN_DATES, SEEN_ONCE
 from retail_nbdev.data import holidays
 from retail_nbdev.data.panel import panel_from_array
 from retail_nbdev.data.shop_events import Event
@@ -151,4 +151,4 @@ def test_a_sharp_fixed_peak_is_no_feast(freq, length):
     is_december = (dates.month == 12) & ((dates.day < 25) & (dates.day > 10) | (freq == "M"))
     sales = np.random.default_rng(0).poisson(200 * (1 + 2 * is_december), (8, length))
     model = get_model("naive").fit(panel_from_array(sales, freq, "2021-01-01", "SG"), 1)
-    assert set(model.state["cleaning"]["effects"]) <= {OWN_DATES}
+    assert set(model.state["cleaning"]["effects"]) <= {OWN_DATES, SEEN_ONCE}

@@ -294,8 +294,9 @@ class Forecaster(ABC, Generic[_State]):
         prepared = self._prepared(panel)
         forecast = _completed(self._predict(prepared.panel), prepared)
         forecast = with_spike_risk(forecast, self.state.get("cleaning", AS_RECORDED)["spike_risk"])
-        if not panel.is_prepared:
-            forecast = _with_findings(forecast, prepared)
+        if panel.is_prepared:  # the combination that this model is a member of adds the rest
+            return forecast
+        forecast = _with_findings(forecast, prepared)
         # A series that a sample lacked need not be new.
         fitted_series = series_hashes(panel) if self.state["is_sample"] else self.state["series"]
         return _with_common_flags(forecast, prepared, fitted_series)

@@ -154,18 +154,34 @@ def _averaged_posterior(
     variance = np.einsum("ks,ksh->sh", weights, np.stack([one.variance for one in tried]))
     return tried[len(tried) // 2]._replace(mean=mean, variance=variance)
 
-# %% ../../nbs/api/models/structural.ipynb #41c3706a
+# %% ../../nbs/api/models/structural.ipynb #0e12d0ee
 _FREEDOM = 5
 _SHAPE = stdtrit(_FREEDOM, LEVELS) * np.sqrt((_FREEDOM - 2) / _FREEDOM)  # with a variance of one
+_LAST_DECILE = int(np.searchsorted(LEVELS, 0.9))
+_MADE_UP_SURPRISES = 2  # beyond each level, that follow Student's tail
 
 
-def _knots(centre: Array, variance: Array, offset: Array) -> Array:
+def _shape(surprises: Array, histories: Histories) -> Array:
+    """The quantiles of the log sales in standard deviations, with the upper tail that the past surprises show."""
+    counts = histories.exists[:, 1:]
+    spread = np.sqrt(divide((surprises[:, 1:] ** 2 * counts).sum(axis=1), counts.sum(axis=1), 0))
+    standardised = divide(surprises[:, 1:], spread[:, None])[counts & (spread[:, None] > 0)]
+    if not len(standardised):
+        return _SHAPE
+    seen = np.quantile(standardised, LEVELS)
+    seen += _SHAPE[_LAST_DECILE] - seen[_LAST_DECILE]
+    n_beyond = len(standardised) * (1 - LEVELS)
+    trust = np.where(LEVELS[_LAST_DECILE] < LEVELS, n_beyond / (n_beyond + _MADE_UP_SURPRISES), 0)
+    return trust * seen + (1 - trust) * _SHAPE
+
+
+def _knots(centre: Array, variance: Array, shape: Array, offset: Array) -> Array:
     """Series by steps by levels, from the mean and the variance of the log sales."""
-    distance = np.sqrt(variance)[..., None] * _SHAPE
+    distance = np.sqrt(variance)[..., None] * shape
     factor = np.exp(np.minimum(distance, 1)) * np.maximum(distance, 1)
     return np.exp(centre)[..., None] * factor - offset[..., None]
 
-
+# %% ../../nbs/api/models/structural.ipynb #7ce20e57
 def _smearing(surprises: Array, histories: Histories) -> Array:
     """A column: the mean of the sales over the exponential of their mean log."""
     counts = histories.exists[:, 1:]
@@ -191,7 +207,8 @@ def _forecast(panel: Panel, lift: Array, horizon: int, state: StructuralState) -
     own = _averaged_posterior(parts.own, components, state["own"], year)
 
     centre = parts.loading * shop.mean + own.mean
-    knots = _knots(centre, parts.loading**2 * shop.variance + own.variance, sales.offset)
+    shape = _shape(parts.loading * shop.surprises + own.surprises, parts.own)
+    knots = _knots(centre, parts.loading**2 * shop.variance + own.variance, shape, sales.offset)
     smearing = _smearing(shop.surprises, parts.shop) ** parts.loading**2 * _smearing(own.surprises, parts.own)
     mean = np.exp(centre) * smearing - sales.offset
     factor = sales.weekday * lift[:, now : now + horizon] * (parts.own.age > 0)[:, None]
