@@ -155,7 +155,7 @@ def pause_the_cpu_worker():
     if worker.name == "cpu":
         time.sleep(0.3)  # until its next task has arrived
         worker.loop.add_callback(setattr, worker, "status", Status.paused)
-        time.sleep(0.1)
+    time.sleep(0.1)  # so that the other worker cannot finish all the tasks first
     return worker.name
 
 
@@ -168,7 +168,7 @@ def test_paused_workers(mixed, notes):
         with use_cluster(mixed.address):
             mixed.client.run_on_scheduler(stop_stealing)
             names = list(on_cluster(pause_the_cpu_worker, [()] * 8))
-            assert sorted(names) == ["cpu"] + ["gpu"] * 7
+            assert len(names) == 8 and names.count("cpu") <= 1  # its first task may be run again too
 
             mixed.set_status(Status.paused, "gpu")
             with pytest.raises(InputError, match="paused every worker.*--memory-limit"):

@@ -8,7 +8,9 @@ import sys
 import pytest
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("install")]
-SOURCES = "settings.ini setup.py pyproject.toml MANIFEST.in README.md retail_nbdev nbs/studies".split()
+SOURCES = (
+    "settings.ini setup.py pyproject.toml MANIFEST.in README.md retail_nbdev nbs/studies nbs/assets".split()
+)
 WHERE = "from retail_nbdev.reporting.notebook_runner import study_path; print(study_path('forecast'))"
 
 
@@ -45,6 +47,7 @@ def test_an_installed_copy(sources, way, root, sales, tmp_path):
     for folder, pattern, installed in [
         ("retail_nbdev", "**/*.py", ""),
         ("nbs/studies", "*.ipynb", "studies"),
+        ("nbs/assets", "*", "assets"),
     ]:
         for path in (root / folder).glob(pattern):
             assert (target / "retail_nbdev" / installed / path.relative_to(root / folder)).is_file()

@@ -80,7 +80,7 @@ def test_every_page_has_whole_links_described_figures_and_no_directives(site):
     }
     assert len(pages) > 100
     for path, text in pages.items():
-        for link in set(re.findall(r'(?:href|src)="(?!https?:|data:)([^"]*)"', text)):
+        for link in set(re.findall(r'<[^<>]* (?:href|src)="(?!https?:|data:)([^"]*)"', text)):
             address, anchor = urldefrag(html.unescape(link))
             target = (path.parent / unquote(address.partition("?")[0])).resolve() if address else path
             assert target.exists() and (not anchor or f'id="{anchor}"' in pages[target]), (path, link)
