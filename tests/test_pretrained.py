@@ -41,6 +41,11 @@ def test_auto_gives_useless_weights_less_than_their_prior(small_weights, cli, sa
     assert load_model(tmp_path / "forecast").weights.get("chronos", 0) < 0.25
 
 
+def test_a_history_too_short_to_backtest_keeps_the_prior(small_weights):
+    model = get_model("auto", budget="quick", pretrained=str(small_weights))
+    assert model.fit(panel_from_array([3, 4], "M"), 2).weights["chronos"] == pytest.approx(0.25)
+
+
 def test_a_saved_model_refuses_other_weights(small_weights, tmp_path):
     folder = shutil.copytree(small_weights, tmp_path / "weights")
     model = get_model("chronos", pretrained=str(folder)).fit(SHOP.panel, 7)

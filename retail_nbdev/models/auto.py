@@ -80,10 +80,12 @@ _LEAST_PRETRAINED_SERIES = 5
 
 def _pretrained_share(member: Forecaster, panel: Panel, folds: Folds, others: list[Forecast]) -> float:
     """The member's weight beside the others' blended forecasts of the folds."""
+    if not others:  # there was no backtest, and there may be no cutoffs
+        return float(_PRETRAINED_PRIOR[1])
     n_series = max(_MOST_PRETRAINED_PERIODS // sum(folds.cutoffs), _LEAST_PRETRAINED_SERIES)
     sample = np.sort(np.random.default_rng(0).permutation(len(folds.series))[:n_series])
     folds = folds._replace(series=folds.series[sample])
-    if not others or not can_backtest(panel.select(folds.series), folds.cutoffs, folds.horizon):
+    if not can_backtest(panel.select(folds.series), folds.cutoffs, folds.horizon):
         return float(_PRETRAINED_PRIOR[1])
     by_member = [[fold.select(sample) for fold in others], member._forecast_folds(panel, folds)]
     return float(choose_weights(member_backtests(panel, folds, by_member), _PRETRAINED_PRIOR)[1])
