@@ -4481,6 +4481,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                                             'retail_nbdev/review/overrides_sheet.py')},
             'retail_nbdev.review.track_store': { 'retail_nbdev.review.track_store.StoredRun': ( 'api/review/track_store.html#storedrun',
                                                                                                 'retail_nbdev/review/track_store.py'),
+                                                 'retail_nbdev.review.track_store._all_runs': ( 'api/review/track_store.html#_all_runs',
+                                                                                                'retail_nbdev/review/track_store.py'),
                                                  'retail_nbdev.review.track_store._periods': ( 'api/review/track_store.html#_periods',
                                                                                                'retail_nbdev/review/track_store.py'),
                                                  'retail_nbdev.review.track_store._reading': ( 'api/review/track_store.html#_reading',

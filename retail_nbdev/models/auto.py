@@ -27,7 +27,6 @@ from retail_nbdev.evaluation.member_weights import (
     structural_share,
     weighing_folds,
 )
-from ..features.feature_cache import with_cache
 from .base_combination import Combination, CombinationState, for_each_member
 from .registry import get_model
 from ..runtime.messages import InputError, log
@@ -158,7 +157,7 @@ class Auto(Combination[AutoState]):
 
     def _fit(self, panel: Panel) -> AutoState:
         with alone():
-            plan = fit_adjustment(with_cache(panel))
+            plan = fit_adjustment(panel)
             seen, _ = adjusted(panel, plan, self.horizon)
             members, pretrained = _members(self, seen)
             weighing = _weigh(members, pretrained, seen, self.horizon)

@@ -125,18 +125,21 @@ def _stored_run(path: Path, panel: Panel) -> StoredRun:
 _ROWS_AT_ONCE = 500_000  # a judgement: more are quicker, and take more memory
 
 
+def _all_runs(folder: Path, panel: Panel) -> list[StoredRun]:
+    """Every run in the store, oldest first."""
+    runs = [_stored_run(path, panel) for path in folder.glob("origin-*.parquet")]
+    return sorted(runs, key=lambda run: run.origin)
+
+
 def earlier_runs(folder: Path, panel: Panel) -> list[StoredRun]:
     """The runs from before the panel's last period, oldest first; or an `InputError` if one does not fit the panel."""
-    runs = [_stored_run(path, panel) for path in folder.glob("origin-*.parquet")]
     now = panel.calendar.written(panel.n_periods)[-1]
-    return sorted((run for run in runs if run.origin < now), key=lambda run: run.origin)
+    return [run for run in _all_runs(folder, panel) if run.origin < now]
 
 
 def keep_scored_run(folder: Path, panel: Panel) -> None:
     """Before a run replaces one whose outcome a later run already knows, keep a copy of it, and warn."""
-    origins = {
-        run.origin: run.path for run in (_stored_run(path, panel) for path in folder.glob("origin-*.parquet"))
-    }
+    origins = {run.origin: run.path for run in _all_runs(folder, panel)}
     now = panel.calendar.written(panel.n_periods)[-1]
     if now in origins and max(origins) > now:
         copy = folder / "_replaced" / origins[now].name  # Parquet readers skip a folder with an underscore
